@@ -1,0 +1,59 @@
+"""Clustered Markov decision processes: scenarios, environments, datasets and true values.
+
+Importing this package registers `ClusteredMDP-v0` and `ClusteredMDPSubject-v0` with Gymnasium.
+"""
+
+from typing import TYPE_CHECKING
+
+import gymnasium
+
+from clustered_mdp.imports import lazy_exports
+
+if TYPE_CHECKING:
+    from clustered_mdp.collection import collect
+    from clustered_mdp.dataset import ClusteredDataset
+    from clustered_mdp.envs.vector import SubjectView
+    from clustered_mdp.scenarios.noise import Noise, Normal
+    from clustered_mdp.scenarios.scenario import Scenario
+    from clustered_mdp.tables.read import read_table
+    from clustered_mdp.values.exact import exact_value, optimal_policy
+    from clustered_mdp.values.monte_carlo import monte_carlo_value
+    from clustered_mdp.values.regret import regret
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ClusteredDataset",
+    "Noise",
+    "Normal",
+    "Scenario",
+    "SubjectView",
+    "collect",
+    "exact_value",
+    "monte_carlo_value",
+    "optimal_policy",
+    "read_table",
+    "regret",
+]
+
+__getattr__, __dir__ = lazy_exports(
+    __name__,
+    {
+        "collection": ["collect"],
+        "dataset": ["ClusteredDataset"],
+        "envs.vector": ["SubjectView"],
+        "scenarios.noise": ["Noise", "Normal"],
+        "scenarios.scenario": ["Scenario"],
+        "tables.read": ["read_table"],
+        "values.exact": ["exact_value", "optimal_policy"],
+        "values.monte_carlo": ["monte_carlo_value"],
+        "values.regret": ["regret"],
+    },
+)
+
+gymnasium.register(
+    "ClusteredMDP-v0",
+    entry_point="clustered_mdp.envs.single:ClusterEnv",
+    vector_entry_point="clustered_mdp.envs.vector:ClusterVectorEnv",
+)
+gymnasium.register("ClusteredMDPSubject-v0", entry_point="clustered_mdp.envs.single:SubjectEnv")

@@ -1,0 +1,107 @@
+"""`collect`: an offline dataset from an environment's scenario and a behaviour policy."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from clustered_mdp.checks import Array, as_integers, fraction, whole_number, within_limit
+from clustered_mdp.dataset import ClusteredDataset
+from clustered_mdp.envs.base import simulation_of
+from clustered_mdp.policies import Policy, action_probabilities, sample_actions
+from clustered_mdp.progress import track
+from clustered_mdp.scenarios.cohort import Cohort
+
+
+def collect(
+    env: Any,
+    n_clusters: int | None = None,
+    seed: int | None = None,
+    *,
+    policy: Policy = None,
+    epsilon: float = 0.0,
+    cluster_size: Any = None,
+) -> ClusteredDataset:
+    """Run `n_clusters` independent clusters for the environment's horizon.
+
+    The environment itself is not stepped, and keeps its state.
+
+    Args:
+        policy: gives actions or action probabilities. None acts uniformly at random.
+        epsilon: the chance of replacing the policy's action by a random one.
+        cluster_size: the environment's by default. A number; a list with one per cluster; a
+            SciPy distribution; or a function of a generator and the number of clusters.
+    """
+    simulation = simulation_of(env)
+    scenario = simulation.scenario
+    horizon = min(simulation.horizon, getattr(env.spec, "max_episode_steps", None) or np.inf)
+    horizon = int(horizon)
+    fraction("epsilon", epsilon, allow_one=True)
+    rng = np.random.default_rng(seed)
+    sizes = _sizes(
+        simulation.cluster_size if cluster_size is None else cluster_size, n_clusters, rng
+    )
+    count = int(sizes.sum())
+    within_limit("rows", count * horizon, "Collect fewer clusters or a shorter horizon.")
+
+    cohort = Cohort(scenario, sizes, rng)
+    states = np.empty((horizon + 1, count, scenario.state_dim))
+    actions = np.empty((horizon, count), np.int64)
+    rewards, chances = np.empty((2, horizon, count))
+    states[0] = cohort.states
+    for t in track(range(horizon), "Collecting", horizon, long=count * horizon > 5e6):
+        choices = action_probabilities(policy, cohort.states, scenario.n_actions)
+        choices = (1 - epsilon) * choices + epsilon / scenario.n_actions
+        actions[t] = sample_actions(choices, rng)
+        chances[t] = choices[np.arange(count), actions[t]]
+        rewards[t] = cohort.step(actions[t], simulation.noise_free_rewards)
+        states[t + 1] = cohort.states
+
+    seen = states[:-1].reshape(-1, scenario.state_dim)
+    known = _is_repeatable(policy, seen[:1000].copy(), scenario.n_actions)
+    clusters, times = np.tile(np.arange(len(sizes)).repeat(sizes), horizon), np.arange(horizon)
+    order = np.argsort(clusters, kind="stable")  # by cluster, then time: blocks lie together
+    return ClusteredDataset(
+        states=seen[order],
+        actions=actions.reshape(-1)[order],
+        rewards=rewards.reshape(-1)[order],
+        next_states=states[1:].reshape(seen.shape)[order],
+        clusters=clusters[order],
+        subjects=order % count,
+        times=times[order // count],
+        terminals=np.zeros(len(order), bool),
+        probabilities=chances.reshape(-1)[order] if known else None,
+        n_actions=scenario.n_actions,
+    )
+
+
+def _sizes(law: Any, n_clusters: int | None, rng: np.random.Generator) -> Array:
+    if n_clusters is None and np.ndim(law) == 1:
+        n_clusters = len(law)
+    count = whole_number("n_clusters", n_clusters)
+    within_limit("rows", count, "Collect fewer clusters.")
+    if hasattr(law, "rvs"):
+        law = law.rvs(size=count, random_state=rng)
+    elif callable(law):
+        law = law(rng, count)
+    sizes = as_integers("cluster_size", np.full(count, law) if np.ndim(law) == 0 else law)
+    if sizes.shape != (count,):
+        raise ValueError(f"cluster_size gives {sizes.size} sizes for {count} clusters.")
+    if sizes.min() < 1:
+        raise ValueError(
+            f"A cluster needs at least 1 subject, but cluster_size gave {sizes.min()}. Shift a "
+            "distribution up, as in scipy.stats.poisson(5, loc=1)."
+        )
+    return sizes
+
+
+def _is_repeatable(policy: Policy, states: Array, n_actions: int) -> bool:
+    """False for a policy that tosses its own coins, whose probabilities we cannot know."""
+    first, second = (action_probabilities(policy, states, n_actions) for _ in range(2))
+    if not (repeatable := np.array_equal(first, second)):
+        warnings.warn(
+            "The policy gives different actions for the same states, so no behaviour probabilities "
+            "are recorded. Have it return (N, n_actions) probabilities.",
+            stacklevel=3,
+        )
+    return repeatable

@@ -1,0 +1,72 @@
+"""One cluster, and one subject, as Gymnasium environments."""
+
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from clustered_mdp.checks import Array
+from clustered_mdp.envs.base import RENDERING, Simulation
+
+
+class ClusterEnv(Simulation, gym.Env):
+    """`ClusteredMDP-v0`: M subjects whose noise is partly shared.
+
+    - Observation: (M, d), a row per subject.
+    - Action: `MultiDiscrete`, an entry per subject.
+    - Reward: the subjects' mean. `info["rewards"]` holds all M.
+    - Start: each subject is drawn from the scenario's initial law.
+    - End: truncated after `horizon` steps, and never terminated.
+
+    Args:
+        scenario: a built-in name, a `Scenario`, or the path of a saved one.
+        cluster_size, horizon: M and T, both 5 by default.
+        psi: multiplies the shared fraction of each variance, and keeps the totals.
+        state_shared, state_own, reward_shared, reward_own: the variances, in place of `psi`.
+        persistence: the correlation of the shared effects from one time to the next.
+        noise_free_rewards: give mean rewards, for evaluation.
+        render_mode: "rgb_array" draws each subject's first state variable over time.
+    """
+
+    metadata = RENDERING
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(1, **options)
+        self.observation_space = self._state_space(self.cluster_size)
+        self.action_space = spaces.MultiDiscrete(
+            np.full(self.cluster_size, self.scenario.n_actions)
+        )
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+        super().reset(seed=seed)
+        return self._begin(self.np_random)[0], {}
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict]:
+        states, rewards, truncated = self._advance(action)
+        return states[0], float(rewards.mean()), False, truncated, {"rewards": rewards[0]}
+
+    def render(self) -> Any:
+        return self._frame(0) if self.render_mode else None
+
+
+class SubjectEnv(ClusterEnv):
+    """`ClusteredMDPSubject-v0`: one subject's marginal MDP, for any online algorithm.
+
+    The observation is (d,) and the action `Discrete`. All else is as for a cluster of one.
+    """
+
+    def __init__(self, **options: Any) -> None:
+        if options.pop("cluster_size", 1) != 1:
+            raise ValueError("The subject environment has one subject. Leave out cluster_size.")
+        super().__init__(cluster_size=1, **options)
+        self.observation_space = self._state_space()
+        self.action_space = spaces.Discrete(self.scenario.n_actions)
+
+    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+        states, info = super().reset(seed=seed)
+        return states[0], info
+
+    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict]:
+        states, rewards, truncated = self._advance(action)
+        return states[0, 0], float(rewards[0, 0]), False, truncated, {}

@@ -1,0 +1,102 @@
+"""Datasets as episodes, which is how d3rlpy and Minari store them."""
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from clustered_mdp.blocks import number_groups
+from clustered_mdp.checks import Array
+from clustered_mdp.files import PathLike, reading
+from clustered_mdp.formats.header import describe, parse, restore
+
+if TYPE_CHECKING:
+    from clustered_mdp.dataset import ClusteredDataset
+
+_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
+
+
+class Episode(NamedTuple):
+    """T transitions: T + 1 observations, T actions and T rewards."""
+
+    observations: Array
+    actions: Array
+    rewards: Array
+    terminated: bool
+
+
+def episode_rows(data: "ClusteredDataset") -> list[Array]:
+    """The rows of each episode: one subject in one cluster, each step leading to the next."""
+    subjects = number_groups(data.cluster_index, data.subjects)
+    order = np.lexsort((data.times, subjects))
+    before, after = order[:-1], order[1:]
+    joined = (
+        (subjects[before] == subjects[after])
+        & (data.times[before] + 1 == data.times[after])
+        & (data.next_states[before] == data.states[after]).all(axis=1)
+        & ~data.terminals[before]
+    )
+    return np.split(order, np.flatnonzero(~joined) + 1)
+
+
+def split(data: "ClusteredDataset") -> list[Episode]:
+    return [
+        Episode(
+            np.concatenate([data.states[rows], data.next_states[rows[-1:]]]),
+            data.actions[rows],
+            data.rewards[rows],
+            bool(data.terminals[rows[-1]]),
+        )
+        for rows in episode_rows(data)
+    ]
+
+
+def join(episodes: Iterable[Episode]) -> dict[str, Array]:
+    """Flat columns, with subjects numbered by episode and times by step."""
+    parts = [
+        (
+            seen[:-1],
+            actions,
+            rewards,
+            seen[1:],
+            ended & (steps == len(steps) - 1),
+            0 * steps + i,
+            steps,
+        )
+        for i, (seen, actions, rewards, ended) in enumerate(episodes)
+        for steps in [np.arange(len(rewards))]
+    ]
+    if not parts:
+        raise ValueError("There are no episodes to read. Collect some transitions first.")
+    names = (*_IN_EPISODES, "subjects", "times")
+    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+
+
+def write_extras(data: "ClusteredDataset", h5: Any) -> None:
+    """Put all that episodes cannot hold into a group of an open h5 file."""
+    group = h5.create_group("clustered_mdp")
+    group["header"] = describe(data)
+    group["order"] = np.concatenate(episode_rows(data))
+    group["final_states"] = data.next_states[data.terminals]
+    for name, column in data.columns.items():
+        if name not in _IN_EPISODES:
+            group[name] = column
+
+
+def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> dict[str, Any] | None:
+    """The dataset's fields, from its joined episodes and its extras. None if it has none."""
+    if "clustered_mdp" not in h5:
+        return None
+    with reading(path, "a dataset"):
+        extras = {
+            name: item.asstr()[()] if item.dtype == object else item[()]
+            for name, item in h5["clustered_mdp"].items()
+        }
+    header = parse(extras.pop("header", ""), path)
+    with reading(path, "a dataset"):
+        if len(extras["order"]) != len(columns["rewards"]):
+            raise ValueError("its episodes were changed after it was saved")
+        original = np.argsort(extras["order"])
+        arrays = {name: columns[name][original] for name in _IN_EPISODES}
+        arrays["next_states"][arrays["terminals"]] = extras["final_states"]
+    return restore(header, arrays | extras, path)

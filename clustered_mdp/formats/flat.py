@@ -1,0 +1,82 @@
+"""A dataset as a CSV or Parquet table with one row per transition."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from clustered_mdp.checks import Array
+from clustered_mdp.columns import LABELS
+from clustered_mdp.files import reading
+from clustered_mdp.formats.header import describe, parse, restore
+from clustered_mdp.imports import require
+from clustered_mdp.tables.write import escape_formulas, unescape_formula
+
+if TYPE_CHECKING:
+    from clustered_mdp.dataset import ClusteredDataset
+
+HEADER = "clustered_mdp_header"  # the last column. Its first cell holds the JSON header.
+
+
+def _name(column: str) -> str:
+    return "probability" if column == "probabilities" else column.removesuffix("s")
+
+
+def _table(data: "ClusteredDataset") -> pd.DataFrame:
+    columns: dict[str, Any] = {}
+    for name, values in data.columns.items():
+        if values.ndim == 2:
+            columns |= {f"{_name(name)}_{j}": column for j, column in enumerate(values.T)}
+        else:
+            columns[_name(name)] = values
+    return pd.DataFrame(columns | {HEADER: [describe(data)] + [""] * (len(data) - 1)})
+
+
+def _restore(header: dict[str, Any], table: pd.DataFrame, path: Path) -> dict[str, Any]:
+    def array(name: str) -> Array:
+        wide = name.endswith("states")
+        return (
+            table.filter(regex=rf"^{_name(name)}_\d+$") if wide else table[_name(name)]
+        ).to_numpy()
+
+    with reading(path, "a dataset"):
+        arrays = {name: array(name) for name in header["columns"]}
+    return restore(header, arrays, path)
+
+
+def write_csv(data: "ClusteredDataset", path: Path) -> None:
+    escape_formulas(_table(data)).to_csv(path, index=False, compression=None)
+
+
+def read_csv(path: Path) -> dict[str, Any]:
+    with reading(path, "a dataset"):
+        text = pd.read_csv(path, nrows=1, compression=None)[HEADER].iloc[0]
+    header = parse(text, path)
+    with reading(path, "a dataset"):
+        labels = {_name(name): unescape_formula for name in LABELS if name in header["text_labels"]}
+        table = pd.read_csv(
+            path, converters=labels | {HEADER: str}, float_precision="round_trip", compression=None
+        )
+        with path.open("rb") as file:  # a cut inside the last number would pass for another number
+            file.seek(-4, 2)
+            if not file.read().rstrip().endswith(b","):
+                raise ValueError("its last row is incomplete")
+    return _restore(header, table, path)
+
+
+def write_parquet(data: "ClusteredDataset", path: Path) -> None:
+    require("pyarrow", "files", "Writing Parquet")
+    _table(data).to_parquet(path, index=False)
+
+
+def parquet_has_header(path: Path) -> bool:
+    parquet = require("pyarrow.parquet", "files", "Reading Parquet")
+    with reading(path, "Parquet"):
+        return HEADER in parquet.read_schema(path).names
+
+
+def read_parquet(path: Path) -> dict[str, Any]:
+    with reading(path, "a dataset"):
+        table = pd.read_parquet(path)
+        text = table[HEADER].max()
+    return _restore(parse(text, path), table, path)

@@ -1,0 +1,59 @@
+"""Running a scenario: clusters of any sizes, stepped together as flat arrays."""
+
+import numpy as np
+
+from clustered_mdp.checks import Array
+from clustered_mdp.scenarios.noise import Noise, variances
+from clustered_mdp.scenarios.scenario import Scenario
+
+
+class Cohort:
+    """The subjects of several clusters, one cluster after another, with `states` of (N, d).
+
+    The random numbers that a step uses do not depend on the actions, so two policies run from
+    one seed meet the same noise.
+    """
+
+    def __init__(self, scenario: Scenario, sizes: Array, rng: np.random.Generator) -> None:
+        self.scenario, self.sizes, self.rng = scenario, sizes, rng
+        count = int(sizes.sum())
+        initial = np.array(scenario.initial(rng, count), dtype=float)
+        self.states = self._clip(initial.reshape(count, scenario.state_dim))
+        # Standard normal, per cluster: one for each state variable, then one for the reward.
+        self._effects = rng.standard_normal((len(sizes), scenario.state_dim + 1))
+
+    def step(self, actions: Array, noise_free_rewards: bool = False) -> Array:
+        """Advance `states` to a new array, and return the (N,) rewards."""
+        scenario, states = self.scenario, self.states
+        following = self._noise(scenario.state_noise, self._effects[:, :-1], actions)
+        following += np.reshape(scenario.transition(states, actions), states.shape)
+        rewards = self._noise(scenario.reward_noise, self._effects[:, -1:], actions)[:, 0]
+        if noise_free_rewards:  # drawn all the same, so that a seed gives the same states
+            rewards[:] = 0
+        rewards += np.reshape(scenario.reward(states, actions), -1)
+        if not np.isfinite(following.sum() + rewards.sum()):
+            raise ValueError(
+                f"The scenario {scenario.name!r} reached a state or reward that is not finite. "
+                "Give it bounds, or check its transition and reward."
+            )
+        self.states = self._clip(following)
+        kept, fresh = scenario.persistence, self.rng.standard_normal(self._effects.shape)
+        self._effects = kept * self._effects + np.sqrt(1 - kept**2) * fresh if kept else fresh
+        return rewards
+
+    def _noise(self, noise: Noise, effects: Array, actions: Array) -> Array:
+        shared, own = variances(noise, self.states, actions)
+        total = effects.repeat(self.sizes, axis=0)
+        total *= np.sqrt(shared)
+        if callable(noise.own) or own.any():
+            draws = self.rng.standard_normal(total.shape)
+            draws *= np.sqrt(own)
+            total += draws
+        if noise.df is not None:  # one mixing draw per block keeps the correlation as asked
+            mixing = (noise.df - 2) / self.rng.chisquare(noise.df, effects.shape)
+            total *= np.sqrt(mixing).repeat(self.sizes, axis=0)
+        return total
+
+    def _clip(self, states: Array) -> Array:
+        bounds = self.scenario.bounds
+        return states if bounds is None else np.clip(states, bounds[0], bounds[1], out=states)

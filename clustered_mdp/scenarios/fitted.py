@@ -1,0 +1,129 @@
+"""Polynomial scenarios: fitted to a dataset, and kept as JSON. Both deal in Scenario's fields."""
+
+import warnings
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from clustered_mdp.blocks import Blocks, number_groups
+from clustered_mdp.checks import Array, whole_number, within_limit
+from clustered_mdp.files import PathLike, read_json, reading, write_json
+from clustered_mdp.polynomials import Term, all_terms, monomials, standardisation
+from clustered_mdp.scenarios.noise import Noise, Normal
+
+if TYPE_CHECKING:
+    from clustered_mdp.dataset import ClusteredDataset
+
+_PARTS = ("transition", "reward", "initial", "state_noise", "reward_noise")
+_PLAIN = ("n_actions", "bounds", "persistence", "name")
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """A mean model. `coefficients` is (outputs, actions, terms), in (state − center) / scale."""
+
+    center: Array
+    scale: Array
+    terms: list[Term]
+    coefficients: Array
+
+    def __call__(self, states: Array, actions: Array) -> Array:
+        features = monomials(((states - self.center) / self.scale).T, self.terms)
+        means = (self.coefficients @ features)[:, actions, np.arange(len(states))]
+        return means.T
+
+
+def _regress(design: Array, outcome: Array, blocks: Blocks) -> tuple[Array, float, float]:
+    """Feasible generalized least squares with a random effect per block: (β, shared, own)."""
+    shrink = np.zeros(len(blocks.sizes))
+    rows = np.vstack([design, outcome])
+    block_means = blocks.sums(rows) / blocks.sizes
+    for _ in range(3):
+        whitened = rows - blocks.spread(shrink * block_means)
+        beta, _, rank, _ = np.linalg.lstsq(whitened[:-1].T, whitened[-1], rcond=1e-9)
+        shared, own = blocks.variance_components(outcome - beta @ design, int(rank))
+        shared = max(shared, 0.0)
+        shrink = 1 - np.sqrt(np.maximum(own / (own + blocks.sizes * shared + 1e-300), 1e-8))
+    return beta, shared, own
+
+
+def _mean_and_noise(
+    data: "ClusteredDataset", rows: Array, outcomes: Array, degree: int
+) -> tuple[Polynomial, Noise]:
+    states, actions = data.states[rows], data.actions[rows]
+    center, scale, varying = standardisation(data.states)
+    terms = all_terms(varying, degree)
+    size = len(terms) * data.n_actions
+    within_limit("coefficients", size, "Lower the degree.")
+    within_limit("design entries", size * len(states), "Lower the degree, or use fewer rows.")
+    counts = np.bincount(actions, minlength=data.n_actions)
+    if counts.min() <= len(terms):
+        raise ValueError(
+            f"Action {data.action_labels[counts.argmin()]!r} has {counts.min()} usable "
+            f"transitions, too few for a mean model of {len(terms)} terms. Lower the degree, or "
+            "merge the action with another."
+        )
+    features = monomials(((states - center) / scale).T, terms)
+    design = np.vstack([features * (actions == a) for a in range(data.n_actions)])
+    blocks = Blocks(number_groups(data.blocks.index[rows]))
+    betas, shared, own = zip(*(_regress(design, y, blocks) for y in outcomes[rows].T), strict=True)
+    coefficients = np.reshape(betas, (len(betas), data.n_actions, len(terms)))
+    return Polynomial(center, scale, terms, coefficients), Noise(np.array(shared), np.array(own))
+
+
+def fit(data: "ClusteredDataset", degree: int) -> dict[str, Any]:
+    whole_number("degree", degree, least=0)
+    usable = np.ones(len(data), bool) if data.available is None else data.available
+    unmodelled = {
+        "its subjects are always available": not usable.all(),
+        "its episodes never terminate": data.terminals.any(),
+        "it treats two-valued state variables as continuous": any(
+            len(np.unique(column)) == 2 for column in data.states.T
+        ),
+    }
+    if found := [text for text, applies in unmodelled.items() if applies]:
+        warnings.warn(f"The simulator departs from the data: {'; '.join(found)}.", stacklevel=3)
+    continuing = usable & ~data.terminals
+    transition, state_noise = _mean_and_noise(data, continuing, data.next_states, degree)
+    reward, reward_noise = _mean_and_noise(data, usable, data.rewards[:, None], degree)
+    first = data.states[data.first_rows]
+    seen = np.vstack([data.states, data.next_states[continuing]])
+    return {
+        "transition": transition,
+        "reward": reward,
+        "n_actions": data.n_actions,
+        "initial": Normal(first.mean(axis=0), first.var(axis=0)),
+        "state_noise": state_noise,
+        "reward_noise": reward_noise,
+        "bounds": (seen.min(axis=0), seen.max(axis=0)),  # polynomials explode beyond the data
+        "name": "fitted",
+    }
+
+
+def save(fields: dict[str, Any], path: PathLike, overwrite: bool) -> None:
+    kinds = (Polynomial, Polynomial, Normal, Noise, Noise)
+    if any(
+        not isinstance(fields[name], kind) or any(map(callable, vars(fields[name]).values()))
+        for name, kind in zip(_PARTS, kinds, strict=True)
+    ):
+        raise ValueError(
+            "Only a scenario made by Scenario.from_dataset can be saved, because files hold no "
+            "code. Keep this one in a Python module."
+        )
+    content = {name: fields[name] for name in _PLAIN}
+    write_json(path, "scenario", content | {n: asdict(fields[n]) for n in _PARTS}, overwrite)
+
+
+def load(path: PathLike) -> dict[str, Any]:
+    content = read_json(path, "scenario")
+
+    def polynomial(center: list, scale: list, terms: list, coefficients: list) -> Polynomial:
+        return Polynomial(
+            np.array(center), np.array(scale), [tuple(t) for t in terms], np.array(coefficients)
+        )
+
+    makers: tuple[Any, ...] = (polynomial, polynomial, Normal, Noise, Noise)
+    with reading(path, "a scenario"):
+        parts = {name: make(**content[name]) for name, make in zip(_PARTS, makers, strict=True)}
+        return parts | {name: content[name] for name in _PLAIN}

@@ -1,0 +1,173 @@
+"""The built-in scenarios, and the options that adjust any scenario."""
+
+import os
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from clustered_mdp.checks import Array, unknown
+from clustered_mdp.files import PathLike
+from clustered_mdp.scenarios.noise import Noise, Normal, with_psi
+from clustered_mdp.scenarios.scenario import Scenario
+
+OPTIONS = ("psi", "state_shared", "state_own", "reward_shared", "reward_own", "persistence")
+
+
+@dataclass(frozen=True, eq=False)
+class _Quadratic:
+    """A quadratic in one state variable: per action, the coefficients of 1, S and S²."""
+
+    by_action: list[list[float]]
+
+    def __call__(self, states: Array, actions: Array) -> Array:
+        total = np.zeros(len(states))
+        for coefficients in np.transpose(self.by_action)[::-1]:  # Horner's rule
+            total *= states[:, 0]
+            same = (coefficients == coefficients[0]).all()
+            total += coefficients[0] if same else coefficients.take(actions, mode="clip")
+        return total
+
+
+_SYNTHETIC = Scenario(
+    name="synthetic",
+    transition=_Quadratic([[0, -0.5], [0, 0.5]]),
+    reward=_Quadratic([[0, 1, -0.25], [0, 1, 0.25]]),
+    initial=Normal(0, 0.25),
+    state_noise=Noise(shared=0.25),
+    reward_noise=Noise(shared=4, own=0.25),
+)
+
+# The means were fitted to the Intern Health Study by Hu, Wang, Wu and Shi
+# (github.com/zaza0209/GEERL). The state is the cube root of steps; the reward is sleep.
+_IHS = Scenario(
+    name="ihs",
+    transition=_Quadratic(
+        [[16.633358, -0.05159367, 0.009979143], [17.898207, -0.11208061, 0.009965586]]
+    ),
+    reward=_Quadratic(
+        [[18.875029, 0.04203592, -0.0008070524], [18.343073, 0.06162877, -0.0003852147]]
+    ),
+    initial=Normal(14.4, 4.2**2),
+    state_noise=Noise(shared=11.5 * 0.07, own=11.5 * 0.93),
+    reward_noise=Noise(shared=2.2 * 0.09, own=2.2 * 0.91),
+    bounds=(0, 45),
+)
+
+
+def _multistate_transition(states: Array, actions: Array) -> Array:
+    pushes = np.array([[0, 0, 0], [0.5, -0.3, 0], [-0.3, 0, 0.5]])
+    return states @ np.array([[0.5, 0.1, 0], [0, 0.4, 0.2], [0.1, 0, 0.3]]) + pushes[actions]
+
+
+def _multistate_reward(states: Array, actions: Array) -> Array:
+    x, y, z = states.T
+    effect = np.choose(actions, [0, 0.5 * y - 0.4 * x - 0.1, 0.5 * x - 0.3 * y * z])
+    return 0.5 * x + 0.2 * y - 0.15 * z**2 + effect
+
+
+def _wave_reward(states: Array, actions: Array) -> Array:
+    s = states[:, 0]
+    return np.tanh(2 * s) + (actions - 0.5) * (np.sin(2 * s) + 0.5 * np.exp(-4 * s**2) - 0.3)
+
+
+@dataclass(frozen=True)
+class _GrowingVariance:
+    """A variance that is `base` at S = 0 under action 0, and grows with both."""
+
+    base: float
+
+    def __call__(self, states: Array, actions: Array) -> Array:
+        return self.base * np.exp(2 * np.tanh(states[:, 0]) + 0.7 * actions)
+
+
+# Action 1 pays where the state is high, and lowers the state.
+_TRADE_OFF = Scenario(
+    transition=_Quadratic([[0.2, 0.5], [-0.2, 0.5]]),
+    reward=_Quadratic([[0, 0.5, -0.1], [0.3, 1.0, -0.1]]),
+    state_noise=Noise(shared=0.25, own=0.25),
+    reward_noise=Noise(shared=1, own=1),
+)
+
+PRESETS = {
+    scenario.name: scenario
+    for scenario in (
+        _SYNTHETIC,
+        _IHS,
+        replace(
+            _IHS,
+            name="ihs-released",
+            state_noise=Noise(shared=4.2, own=18.6 - 4.2, max_share=0.95),
+            reward_noise=Noise(shared=2.1, own=9.6 - 2.1, max_share=0.95),
+        ),
+        Scenario(
+            name="multistate",
+            transition=_multistate_transition,
+            reward=_multistate_reward,
+            n_actions=3,
+            initial=Normal([0, 0, 0], 1),
+            state_noise=Noise(shared=0.3, own=0.3),
+            reward_noise=Noise(shared=2, own=1),
+        ),
+        replace(_TRADE_OFF, name="nonpolynomial", reward=_wave_reward),
+        replace(
+            _TRADE_OFF,
+            name="heteroscedastic",
+            reward_noise=Noise(shared=_GrowingVariance(0.7), own=_GrowingVariance(0.7)),
+        ),
+        replace(
+            _TRADE_OFF,
+            name="heavy-tailed",
+            state_noise=Noise(shared=0.25, own=0.25, df=4),
+            reward_noise=Noise(shared=1, own=1, df=3),
+            bounds=(-8, 8),
+        ),
+        replace(
+            _TRADE_OFF, name="independent", state_noise=Noise(own=0.5), reward_noise=Noise(own=2)
+        ),
+        # The next state depends on the action alone, so Q* is exactly linear in the state.
+        Scenario(
+            name="linear",
+            transition=_Quadratic([[0.25], [-0.25]]),
+            reward=_Quadratic([[0, 0.2], [0.5, 1.2]]),
+            state_noise=Noise(own=0.5),
+            reward_noise=Noise(shared=3, own=0.5),
+        ),
+    )
+}
+
+
+def make_scenario(scenario: Scenario | PathLike = "synthetic", **options: Any) -> Scenario:
+    """A scenario from its name, its saved file or itself, with any of `OPTIONS` applied."""
+    for name in options.keys() - OPTIONS:
+        raise unknown("environment option", name, [*OPTIONS, "cluster_size", "horizon"])
+    if isinstance(scenario, str) and scenario in PRESETS:
+        scenario = PRESETS[scenario]
+    elif isinstance(scenario, str | os.PathLike) and Path(scenario).is_file():
+        scenario = Scenario.load(scenario)
+    elif not isinstance(scenario, Scenario):
+        raise unknown("scenario or scenario file", scenario, PRESETS)
+    given = {
+        name: tuple(value) if isinstance(value, list) or np.ndim(value) else value
+        for name, value in options.items()
+        if value is not None
+    }
+    return _adjust(scenario, **given) if given else scenario
+
+
+@lru_cache(maxsize=64)  # the same options give the same object, whose solution is cached in turn
+def _adjust(
+    scenario: Scenario, psi: float | None = None, persistence: float | None = None, **given: Any
+) -> Scenario:
+    if psi is not None and given:
+        raise ValueError(f"Give either psi or the variances ({', '.join(given)}), not both.")
+    changes: dict[str, Any] = {} if persistence is None else {"persistence": persistence}
+    for target in ("state", "reward"):
+        noise = getattr(scenario, f"{target}_noise")
+        parts = {p: given[f"{target}_{p}"] for p in ("shared", "own") if f"{target}_{p}" in given}
+        changes[f"{target}_noise"] = (
+            replace(noise, **parts) if psi is None else with_psi(noise, psi)
+        )
+    return replace(scenario, **changes)

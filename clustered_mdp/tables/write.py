@@ -1,0 +1,56 @@
+"""Writing tables so that text stays text when a spreadsheet opens them."""
+
+import re
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from clustered_mdp.checks import unknown
+from clustered_mdp.files import PathLike, atomic
+from clustered_mdp.imports import require
+
+# Text that already has apostrophes before its sign gets one more, so that escaping can be undone.
+_FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?:[=@]|[+-](?!\d+(?:\.\d+)?$)))")
+
+
+def _escape(value: Any) -> Any:
+    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
+
+
+def unescape_formula(text: str) -> str:
+    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+
+
+def escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before any cell or column name that a spreadsheet would run."""
+    escaped = table.rename(columns=_escape)
+    for name, column in escaped.items():
+        if column.dtype.kind == "O":
+            escaped[name] = column.map(_escape)
+    return escaped
+
+
+def _write_excel(table: pd.DataFrame, path: Path) -> None:
+    require("openpyxl", "files", "Writing Excel")
+    with pd.ExcelWriter(path, engine="openpyxl") as writer:
+        table.to_excel(writer, index=False)
+        for row in writer.book.active.iter_rows():
+            for cell in row:
+                if cell.data_type == "f":  # openpyxl takes any text that starts with = for one
+                    cell.data_type = "s"
+
+
+def write_table(table: pd.DataFrame, path: PathLike, overwrite: bool = False) -> None:
+    """Write CSV, TSV, Parquet or Excel, by the name's ending."""
+    endings = (".csv", ".tsv", ".parquet", ".xlsx")
+    if (ending := Path(path).suffix.lower()) not in endings:
+        raise unknown("output format", ending, endings)
+    with atomic(path, overwrite) as draft:
+        if ending == ".xlsx":
+            _write_excel(table, draft)
+        elif ending == ".parquet":
+            require("pyarrow", "files", "Writing Parquet")
+            table.to_parquet(draft, index=False)
+        else:
+            escape_formulas(table).to_csv(draft, index=False, sep="," if ending == ".csv" else "\t")

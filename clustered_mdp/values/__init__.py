@@ -1,0 +1,1 @@
+"""What a policy is truly worth in a scenario."""

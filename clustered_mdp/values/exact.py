@@ -1,0 +1,80 @@
+"""Values and optimal policies by dynamic programming, for one state variable."""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from clustered_mdp.checks import Array, as_states, fraction
+from clustered_mdp.envs.base import scenario_of
+from clustered_mdp.policies import Policy, action_probabilities
+from clustered_mdp.scenarios.scenario import Scenario
+from clustered_mdp.values.grid import POINTS_PER_CELL, Grid, discretise
+from clustered_mdp.values.value import Value
+
+# Discounting by 1 − ε gives the long-run average to O(ε). Unlike the stationary equations it
+# also holds where the chain has several recurrent classes.
+LONG_RUN = 1 - 1e-8
+
+
+@dataclass(frozen=True, eq=False)
+class OptimalPolicy:
+    """Greedy in the optimal Q-function, which is interpolated between grid points."""
+
+    points: Array
+    table: Array
+
+    def q_values(self, states: Any) -> Array:
+        """(N, 1) -> (N, n_actions)."""
+        x = as_states(states, 1)[:, 0]
+        return np.column_stack([np.interp(x, self.points, q) for q in self.table.T])
+
+    def predict(self, states: Any) -> Array:
+        return self.q_values(states).argmax(axis=1)
+
+
+def _chain(grid: Grid, probabilities: Array) -> tuple[Array, Array]:
+    """The (C, C) moves and (C,) rewards of the cells under a policy."""
+    cells = len(grid.initial)
+    weights = probabilities.reshape(cells, 1, -1) / POINTS_PER_CELL
+    moves = weights @ grid.moves.reshape(cells, -1, cells)
+    return moves[:, 0], (weights @ grid.rewards.reshape(cells, -1, 1))[:, 0, 0]
+
+
+def _state_values(moves: Array, rewards: Array, gamma: float) -> Array:
+    """V = (I − γP)⁻¹ r."""
+    return np.linalg.solve(np.eye(len(rewards)) - gamma * moves, rewards)
+
+
+@lru_cache(maxsize=64)
+def _policy_iteration(scenario: Scenario, gamma: float) -> OptimalPolicy:
+    grid = discretise(scenario)
+    q = grid.rewards
+    for _ in range(50):
+        greedy = q.argmax(axis=-1)
+        values = _state_values(*_chain(grid, np.eye(scenario.n_actions)[greedy]), gamma)
+        offset = values.mean() if gamma == LONG_RUN else 0
+        q = grid.rewards + gamma * grid.moves @ (values - offset)
+        if np.array_equal(q.argmax(axis=-1), greedy):
+            break
+    return OptimalPolicy(grid.points[:, 0], q.reshape(-1, scenario.n_actions))
+
+
+def optimal_policy(env: Any, gamma: float | None = None) -> OptimalPolicy:
+    """The policy with the best long-run average reward or, given `gamma`, discounted return.
+
+    It has `predict` and `q_values`. `env` may also be a `Scenario` or a scenario's name.
+    """
+    discount = LONG_RUN if gamma is None else fraction("gamma", gamma)
+    return _policy_iteration(scenario_of(env), discount)
+
+
+def exact_value(policy: Policy, env: Any, gamma: float = 0.9) -> Value:
+    """A policy's `.average` and `.discounted` value. None is the uniformly random policy."""
+    fraction("gamma", gamma)
+    scenario = scenario_of(env)
+    grid = discretise(scenario)
+    chain = _chain(grid, action_probabilities(policy, grid.points.copy(), scenario.n_actions))
+    average, discounted = (grid.initial @ _state_values(*chain, g) for g in (LONG_RUN, gamma))
+    return Value(float((1 - LONG_RUN) * average), float(discounted))

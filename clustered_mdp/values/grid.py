@@ -1,0 +1,95 @@
+"""A scenario with one state variable, as a finite MDP."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from clustered_mdp.checks import Array
+from clustered_mdp.scenarios.cohort import Cohort
+from clustered_mdp.scenarios.noise import Normal, variances
+from clustered_mdp.scenarios.scenario import Scenario
+
+POINTS_PER_CELL = 8  # a policy is read more finely than values are, to place its switches
+MIN_CELLS, MAX_CELLS = 200, 1200
+
+
+class NoExactSolution(ValueError):
+    def __init__(self, reason: str) -> None:
+        super().__init__(f"No exact solution, because {reason}. Use monte_carlo_value.")
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """C cells of J points each, and K actions."""
+
+    points: Array  # (C·J, 1)
+    rewards: Array  # (C, J, K)
+    moves: Array  # (C, J, K, C): the chance of each next cell
+    initial: Array  # (C,)
+
+
+def _means(function: Callable[[Array, Array], Array], states: Array, n_actions: int) -> Array:
+    """(N, K): a function of one state variable under every action."""
+    columns = [function(states, np.full(len(states), a)) for a in range(n_actions)]
+    return np.column_stack(
+        [np.broadcast_to(c, (len(states), 1)) if np.ndim(c) != 1 else c for c in columns]
+    )
+
+
+def _visited_range(scenario: Scenario) -> tuple[float, float]:
+    """Where states go under random actions and under those that push hardest up or down."""
+    rng = np.random.default_rng(0)
+    cohort = Cohort(scenario, np.ones(1500, int), rng)
+    aims, extremes = np.arange(1500) % 3, []
+    for _ in range(200):
+        extremes.append((cohort.states.min(), cohort.states.max()))
+        means = _means(scenario.transition, cohort.states, scenario.n_actions)
+        random = rng.integers(scenario.n_actions, size=len(aims))
+        cohort.step(np.choose(aims, [random, means.argmin(axis=1), means.argmax(axis=1)]))
+    low, high = np.min(extremes), np.max(extremes)
+    if scenario.bounds is None and np.ptp(extremes[-20:]) > 1.6 * np.ptp(extremes[:50]):
+        raise NoExactSolution("the state drifts without bound")
+    margin = 0.05 * (high - low)
+    low, high = np.clip([low - margin, high + margin], *(scenario.bounds or (-np.inf, np.inf)))
+    return float(low), float(high)
+
+
+def _cell_masses(edges: Array, mean: Array, sd: Array, df: float | None = None) -> Array:
+    """The outer cells take the tails, as clipping does."""
+    z = (edges[1:-1] - mean[..., None]) / np.maximum(sd[..., None], 1e-12 * np.ptp(edges))
+    below = special.ndtr(z) if df is None else special.stdtr(df, z * np.sqrt(df / (df - 2)))
+    return np.diff(below, prepend=0, append=1)
+
+
+@lru_cache(maxsize=8)
+def discretise(scenario: Scenario) -> Grid:
+    if scenario.state_dim != 1:
+        raise NoExactSolution("the state has several variables")
+    if scenario.persistence and (callable(shared := scenario.state_noise.shared) or np.any(shared)):
+        raise NoExactSolution("shared effects persist, so the state is not Markov")
+
+    def sd(states: Array, actions: Array) -> Array:
+        return np.sqrt(np.add(*variances(scenario.state_noise, states, actions)))
+
+    low, high = _visited_range(scenario)
+    typical_sd = np.median(_means(sd, np.linspace(low, high, 101)[:, None], scenario.n_actions))
+    if not 0 < 4 * (high - low) < MAX_CELLS * typical_sd:
+        raise NoExactSolution("the state noise is too small for a grid over the states' range")
+    cells = int(np.clip(10 * (high - low) / typical_sd, MIN_CELLS, MAX_CELLS))
+    edges = np.linspace(low, high, cells + 1)
+    points = np.linspace(low, high, 2 * cells * POINTS_PER_CELL + 1)[1::2, None]
+    mean, spread, rewards = (
+        _means(function, points, scenario.n_actions).reshape(cells, POINTS_PER_CELL, -1)
+        for function in (scenario.transition, sd, scenario.reward)
+    )
+    if isinstance(law := scenario.initial, Normal):
+        initial = _cell_masses(edges, np.ravel(law.mean), np.sqrt(np.ravel(law.variance)))[0]
+    else:
+        draws = np.clip(law(np.random.default_rng(0), 2_000_000), low, high)
+        initial = np.histogram(draws, edges)[0] / len(draws)
+    return Grid(
+        points, rewards, _cell_masses(edges, mean, spread, scenario.state_noise.df), initial
+    )

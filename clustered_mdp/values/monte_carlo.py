@@ -1,0 +1,67 @@
+"""Values by simulation, for any scenario."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from clustered_mdp.checks import Array, fraction, whole_number, within_limit
+from clustered_mdp.envs.base import scenario_of
+from clustered_mdp.policies import Policy, action_probabilities, sample_actions
+from clustered_mdp.progress import track
+from clustered_mdp.scenarios.cohort import Cohort
+from clustered_mdp.scenarios.scenario import Scenario
+from clustered_mdp.values.value import Value
+
+
+def default_horizon(gamma: float) -> int:
+    """Long enough for the discounted tail to be a hundred-thousandth of the return."""
+    return max(100, math.ceil(math.log(1e-5) / math.log(max(gamma, 0.5))))
+
+
+def rollout(
+    policy: Policy,
+    scenario: Scenario,
+    gamma: float,
+    sizes: Array,
+    horizon: int,
+    burn_in: int,
+    seed: int,
+) -> Array:
+    """(2, clusters): each cluster's average reward after the burn-in, and its discounted return."""
+    rng = np.random.default_rng(seed)
+    cohort = Cohort(scenario, sizes, rng)
+    totals = np.zeros((2, len(cohort.states)))
+    for t in track(range(horizon), "Simulating", horizon, long=totals.size * horizon > 2e7):
+        choices = action_probabilities(policy, cohort.states, scenario.n_actions)
+        rewards = cohort.step(sample_actions(choices, rng), noise_free_rewards=True)
+        totals += np.outer([(t >= burn_in) / (horizon - burn_in), gamma**t], rewards)
+    return np.add.reduceat(totals, np.cumsum(sizes) - sizes, axis=1) / sizes
+
+
+def summarise(returns: Array) -> Value:
+    errors = returns.std(axis=1, ddof=1) / math.sqrt(returns.shape[1])
+    return Value(*map(float, [*returns.mean(axis=1), *errors]))
+
+
+def monte_carlo_value(
+    policy: Policy,
+    env: Any,
+    gamma: float = 0.9,
+    *,
+    minus: Policy = ...,
+    n_subjects: int = 2000,
+    horizon: int | None = None,
+    seed: int = 0,
+) -> Value:
+    """A policy's `.average` and `.discounted` value, with `.average_se` and `.discounted_se`.
+
+    Subjects are independent and rewards free of noise. The average leaves out the first fifth of
+    the horizon. With `minus`, the result is the difference from that policy on the same noise.
+    """
+    fraction("gamma", gamma)
+    within_limit("rows", whole_number("n_subjects", n_subjects, 2), "Simulate fewer subjects.")
+    steps = default_horizon(gamma) if horizon is None else whole_number("horizon", horizon)
+    design = (scenario_of(env), gamma, np.ones(n_subjects, int), steps, steps // 5, seed)
+    returns = rollout(policy, *design)
+    return summarise(returns if minus is ... else returns - rollout(minus, *design))

@@ -1,0 +1,85 @@
+"""A near-optimal policy from the true model, for scenarios that no grid can solve."""
+
+from dataclasses import dataclass, replace
+from functools import lru_cache
+
+import numpy as np
+
+from clustered_mdp.checks import Array
+from clustered_mdp.policies import Policy, action_probabilities, sample_actions
+from clustered_mdp.polynomials import all_terms, monomials, standardisation
+from clustered_mdp.scenarios.cohort import Cohort
+from clustered_mdp.scenarios.scenario import Scenario
+
+N_WAVES, N_DRAWS = 100, 8
+
+
+@dataclass(frozen=True, eq=False)
+class _Lookahead:
+    """Q(s, a) = r(s, a) + w_aᵀf(s): the true mean reward, and a fitted value of what follows."""
+
+    scenario: Scenario
+    center: Array
+    scale: Array
+    waves: Array
+    weights: Array
+
+    def features(self, states: Array) -> Array:
+        """(p, N): a low polynomial for the trend, and random cosines for the rest."""
+        z = np.clip((states - self.center) / self.scale, -5, 5).T
+        trend = monomials(z, all_terms(range(len(z)), 2 if len(z) <= 20 else 1))
+        phases = (self.waves[:, 1:] @ z + self.waves[:, :1]).astype(np.float32)
+        return np.vstack([trend, np.cos(phases)])
+
+    def q_values(self, states: Array) -> Array:
+        actions = range(self.scenario.n_actions)
+        rewards = [np.ravel(self.scenario.reward(states, np.full(len(states), a))) for a in actions]
+        return (rewards + self.weights @ self.features(states)).T
+
+    def predict(self, states: Array) -> Array:
+        return self.q_values(states).argmax(axis=1)
+
+
+def _visit(scenario: Scenario, policy: Policy, rng: np.random.Generator) -> Array:
+    cohort, visited = Cohort(scenario, np.ones(150, int), rng), []
+    for _ in range(20):
+        visited.append(cohort.states)
+        choices = action_probabilities(policy, cohort.states, scenario.n_actions)
+        cohort.step(sample_actions(choices, rng))
+    return np.vstack(visited)
+
+
+def _successors(scenario: Scenario, states: Array, action: int) -> Array:
+    """N_DRAWS next states of each state. Every action meets the same noise."""
+    repeated = states.repeat(N_DRAWS, axis=0)
+    cohort = Cohort(scenario, np.ones(len(repeated), int), np.random.default_rng(1))
+    cohort.states = repeated
+    cohort.step(np.full(len(repeated), action))
+    return cohort.states
+
+
+def _value_iteration(scenario: Scenario, states: Array, gamma: float) -> _Lookahead:
+    rng, (count, dim), actions = np.random.default_rng(2), states.shape, range(scenario.n_actions)
+    frequencies = rng.standard_normal((N_WAVES, dim)) * rng.uniform(0.5, 2, (N_WAVES, 1)) / dim**0.5
+    waves = np.column_stack([rng.uniform(0, 2 * np.pi, N_WAVES), frequencies])
+    policy = _Lookahead(scenario, *standardisation(states)[:2], waves, np.empty(0))
+    features = policy.features(states)
+    project = np.linalg.solve(features @ features.T + 0.1 * np.eye(len(features)), features)
+    weights = np.zeros((scenario.n_actions, len(features)))
+    myopic = replace(policy, weights=weights)
+    following = np.vstack([_successors(scenario, states, a) for a in actions])
+    next_rewards, next_features = myopic.q_values(following).T, policy.features(following)
+    for _ in range(60):
+        values = (next_rewards + weights @ next_features).max(axis=0)
+        expected = values.reshape(-1, count, N_DRAWS).mean(axis=2)
+        weights = gamma * (expected - expected.mean()) @ project.T  # a constant moves no policy
+    return replace(policy, weights=weights)
+
+
+@lru_cache(maxsize=8)
+def reference_policy(scenario: Scenario, gamma: float) -> Policy:
+    """Fitted value iteration on the states that random actions, then its own, lead to."""
+    rng = np.random.default_rng(0)
+    states = _visit(scenario, None, rng)
+    first = _value_iteration(scenario, states, gamma)
+    return _value_iteration(scenario, np.vstack([states, _visit(scenario, first, rng)]), gamma)

@@ -1,0 +1,131 @@
+"""The contract that every agent keeps: `fit`, `q_values`, `predict` and `predict_value`."""
+
+from abc import ABC, abstractmethod
+from dataclasses import asdict
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import NotFittedError
+
+from clustered_mdp.checks import Array, as_actions, as_states, fraction
+from clustered_mdp.dataset import ClusteredDataset
+from clustered_mdp.files import PathLike, write_json
+from clustered_mdp.schema import Schema
+
+
+class Agent(BaseEstimator, ABC):
+    """A greedy policy in a Q-function learned from a `ClusteredDataset`.
+
+    Attributes:
+        n_actions_, action_labels_, state_names_: what it was fitted on.
+        state_range_: (2, d), the lowest and highest states that it saw.
+        schema_: the source table's columns, if there was a table.
+    """
+
+    gamma: float
+    reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
+
+    @abstractmethod
+    def _fit(self, data: ClusteredDataset) -> None: ...
+
+    @abstractmethod
+    def _q_values(self, states: Array, available: Array | None) -> Array: ...
+
+    @abstractmethod
+    def _to_json(self) -> dict[str, Any]:
+        """The entries `parameters` and `model` of a saved policy."""
+
+    @abstractmethod
+    def _from_json(self, model: dict[str, Any]) -> None: ...
+
+    def fit(self, data: Any, clusters: ArrayLike | None = None) -> Self:
+        """Learn from a `ClusteredDataset`, or from a d3rlpy buffer and one cluster per episode."""
+        fraction("gamma", self.gamma)
+        if hasattr(data, "episodes"):
+            data = ClusteredDataset.from_d3rlpy(data, clusters)
+        elif not isinstance(data, ClusteredDataset):
+            raise ValueError(
+                f"fit takes a ClusteredDataset or a d3rlpy buffer, not {type(data).__name__}. "
+                "For a table, call ClusteredDataset.from_frame first."
+            )
+        elif clusters is not None:
+            raise ValueError("A ClusteredDataset has its own clusters. Leave out clusters=.")
+        self._fit(data)
+        self._data: ClusteredDataset | None = data
+        self.schema_ = data.schema
+        self.n_actions_, self.action_labels_ = data.n_actions, data.action_labels
+        self.state_names_ = data.state_names
+        self.state_range_ = np.array([data.states.min(axis=0), data.states.max(axis=0)])
+        return self
+
+    def q_values(self, states: ArrayLike, available: ArrayLike | None = None) -> Array:
+        """(N, d) -> (N, n_actions). An action that is not allowed, or was never taken, has −∞.
+
+        Where `available` is False, only action 0 is allowed.
+        """
+        checked = self._checked(states)
+        flags = None if available is None else as_actions(available, 2, len(checked)) > 0
+        q = self._q_values(checked, flags)
+        if flags is not None:
+            q[~flags, 1:] = -np.inf
+        return q
+
+    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> Array:
+        """(N, d) -> (N,) greedy actions."""
+        return self.q_values(states, available).argmax(axis=1)
+
+    def predict_value(self, states: ArrayLike, actions: ArrayLike) -> Array:
+        """(N, d), (N,) -> (N,) values of Q(s, a)."""
+        q = self.q_values(states)
+        return q[np.arange(len(q)), as_actions(actions, self.n_actions_, len(q))]
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write the policy as JSON, which `agents.load` opens."""
+        self._require_fit()
+        content = {
+            "agent": next(
+                c.__name__ for c in type(self).__mro__ if c.__module__.startswith("agents.")
+            ),
+            "actions": self.action_labels_,
+            "states": self.state_names_,
+            "state_range": self.state_range_,
+            "table": self.schema_ and asdict(self.schema_),
+            "data_fingerprint": self._fingerprint,
+        }
+        write_json(path, "policy", content | self._to_json(), overwrite)
+
+    @property
+    def impl(self) -> Any:
+        """What d3rlpy's `DiscreteFQE` calls to get this policy's actions."""
+        from agents.adapters.tensors import TensorPolicy
+
+        self._require_fit()
+        return TensorPolicy(self.predict)
+
+    def __dir__(self) -> list[str]:
+        return [
+            name for name in super().__dir__() if name != "impl"
+        ]  # introspection loads no torch
+
+    @property
+    def _fingerprint(self) -> str:
+        return self._saved_fingerprint if self._data is None else self._data.fingerprint
+
+    def _restore(self, content: dict[str, Any]) -> Self:
+        self._data, self._saved_fingerprint = None, str(content["data_fingerprint"])
+        self.schema_ = content["table"] and Schema.from_json(content["table"])
+        self.n_actions_, self.action_labels_ = len(content["actions"]), content["actions"]
+        self.state_names_, self.state_range_ = content["states"], np.array(content["state_range"])
+        self._from_json(content["model"])
+        self.predict(self.state_range_)  # parts that do not fit together fail here, not in use
+        return self
+
+    def _require_fit(self) -> None:
+        if not hasattr(self, "n_actions_"):
+            raise NotFittedError(f"This {type(self).__name__} is not fitted. Call fit(data) first.")
+
+    def _checked(self, states: ArrayLike) -> Array:
+        self._require_fit()
+        return as_states(states, len(self.state_names_))

@@ -1,0 +1,32 @@
+"""Finished cells, kept in SQLite so that each one survives whatever stops the run."""
+
+import json
+import sqlite3
+from pathlib import Path
+from typing import Any
+
+from clustered_mdp.files import check_stamp, reading, stamp
+
+
+class Store:
+    """Outcomes by the key of their cell. Nothing is ever removed."""
+
+    def __init__(self, path: Path) -> None:
+        with reading(path, "a study's finished cells"):
+            self._db = sqlite3.connect(path, isolation_level=None, timeout=60)
+            self._db.execute("PRAGMA journal_mode = WAL")
+            self._db.execute("PRAGMA synchronous = NORMAL")
+            self._db.execute(
+                "CREATE TABLE IF NOT EXISTS cells (key TEXT PRIMARY KEY, outcome TEXT)"
+            )
+            self.outcomes = {k: json.loads(v) for k, v in self._db.execute("SELECT * FROM cells")}
+        if "format" not in self.outcomes:
+            self.add("format", stamp("results"))
+        check_stamp(self.outcomes["format"], "results", path)
+
+    def add(self, key: str, outcome: dict[str, Any]) -> None:
+        self._db.execute("REPLACE INTO cells VALUES (?, ?)", (key, json.dumps(outcome)))
+        self.outcomes[key] = outcome
+
+    def close(self) -> None:
+        self._db.close()

@@ -1,0 +1,137 @@
+"""The one solver behind FQI, AGTD and GFQI: Σ Zᵀ C⁻¹ δ(β) = Λβ, with Λ = 0 unless there is a prior.
+
+With the greedy policy held fixed the equation is linear in β. Solving it and updating the policy
+is Newton's method, and takes a few rounds. Where that cycles, or lands on a root that Bellman
+updates would flee, the solver starts again with the paper's slower iteration.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import islice
+
+import numpy as np
+
+from agents.correlation import WorkingCorrelation
+from agents.design import Design
+from agents.equation import Sums, equation
+from agents.prior import Prior
+from clustered_mdp.checks import Array
+
+NEWTON_ROUNDS = 30
+SETTLED = 1e-3  # once Q moves by less, the prior's weights stay as they are
+ADAPTIVE_ROUNDS = 12  # and they stay after this many Newton rounds in any case
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    beta: Array
+    correlation: WorkingCorrelation
+    penalty: Array | None
+    n_params: float  # under a prior, the effective number
+    change: float = math.inf  # the root mean square change of Q in the last round
+    rounds: int = 0
+    converged: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """`instruments` is Z. It spans φ*, and is φ itself where φ* is a linear map of φ."""
+
+    design: Design
+    instruments: Array
+    gamma: float
+    correlation: WorkingCorrelation
+    prior: Prior | None
+    tolerance: float
+
+
+def _solve_linear(matrix: Array, vector: Array, free: Array | None) -> Array:
+    """Only the `free` coefficients, if given, are unknown. The others are zero."""
+    if free is None or len(free) == len(vector):
+        return np.linalg.solve(matrix, vector)
+    beta = np.zeros(len(vector))
+    beta[free] = np.linalg.solve(matrix[np.ix_(free, free)], vector[free])
+    return beta
+
+
+def free_coefficients(design: Design, penalty: Array | None) -> Array | None:
+    return design.estimable if penalty is None else None
+
+
+def _myopic(problem: Problem) -> Solution:
+    """Least squares on the rewards alone: the first step from Q = 0, which favours no action."""
+    design, size = problem.design, len(problem.instruments)
+    ridge = None if problem.prior is None else np.eye(size) * (1 + len(design.rewards) / 1000)
+    free = free_coefficients(design, ridge)
+    matrix = design.gram if ridge is None else design.gram + ridge
+    beta = _solve_linear(matrix, design.current @ design.rewards, free)
+    return Solution(beta, problem.correlation, ridge, 0 if free is None else len(free))
+
+
+def _rounds(
+    problem: Problem, start: Solution | None, newton: bool
+) -> Iterator[tuple[Solution, Sums]]:
+    design, gamma, prior = problem.design, problem.gamma, problem.prior
+    system = equation(design, problem.instruments, problem.correlation)
+    last = start or _myopic(problem)
+    free, rows = free_coefficients(design, last.penalty), len(design.rewards)
+    errors, arms = design.td_errors(last.beta, gamma if start else 0.0)
+    adapting = prior is not None
+    for count in range(1, 10**9):
+        correlation = last.correlation.estimate(errors, design.blocks, last.n_params)
+        sums = system.sums(correlation, arms)
+        targets = sums.reward + gamma * sums.following @ last.beta
+        penalty, n_params = last.penalty, last.n_params
+        if prior and adapting:
+            variance = max(errors @ errors / max(rows - n_params, 1), 1e-10)
+            penalty = prior.penalty(sums.current, targets, variance)
+            n_params = np.trace(np.linalg.solve(sums.current + penalty, sums.current))
+        current = sums.current if penalty is None else sums.current + penalty
+        if newton:
+            beta = _solve_linear(current - gamma * sums.following, sums.reward, free)
+        else:
+            beta = _solve_linear(current, targets, free)
+        step = beta - last.beta
+        change = math.sqrt(abs(step @ design.gram @ step) / rows)
+        adapting &= count < 3 or (
+            change > SETTLED and count < ADAPTIVE_ROUNDS * (1 if newton else 5)
+        )
+        # In the first round the correlation came from other errors, so it cannot be the last.
+        done = change < problem.tolerance and count > 1
+        last = Solution(beta, correlation, penalty, n_params, change, count, done)
+        yield last, sums._replace(current=current)
+        if done or not change < 1e8:
+            return
+        errors, arms = design.td_errors(beta, gamma)
+
+
+def _is_stable(sums: Sums, gamma: float, free: Array | None) -> bool:
+    """Whether Bellman updates near the root shrink towards it."""
+    keep = (slice(None),) if free is None else np.ix_(free, free)
+    update = gamma * np.linalg.solve(sums.current[keep], sums.following[keep])
+    return bool(np.abs(np.linalg.eigvals(update)).max() < 1)
+
+
+def solve(problem: Problem, start: Solution | None = None) -> Solution:
+    """The root. If none is found, the Bellman iterate that moved least, marked as unconverged."""
+    spent = 0
+    try:
+        for solution, sums in islice(_rounds(problem, start, newton=True), NEWTON_ROUNDS):
+            spent += 1
+            free = free_coefficients(problem.design, solution.penalty)
+            if solution.converged and _is_stable(sums, problem.gamma, free):
+                return solution
+    except np.linalg.LinAlgError:
+        pass  # some policy on the way has no value in this basis
+    patience = min(
+        5000, 50 + int(2 * math.log(problem.tolerance) / math.log(max(problem.gamma, 0.5)))
+    )
+    best = start or _myopic(problem)
+    best = replace(best, change=math.inf, converged=False)
+    for solution, _ in islice(_rounds(problem, start, newton=False), patience):
+        if solution.rounds > 1 and solution.change < best.change:
+            best = solution
+        elif solution.change > 1e3 * best.change:
+            break
+    return replace(best, rounds=spent + solution.rounds)

@@ -60,6 +60,17 @@ def one_hot(arms: Array, count: int) -> Array:
     return arms == np.arange(count)[:, None]
 
 
+def independent_rows(gram: Array, width: int) -> Array:
+    """The features that are no combination of earlier ones, in a Gram matrix of arms of `width`."""
+    residual, floor, kept = gram.copy(), 1e-10 * gram.diagonal(), []
+    for j in range(len(gram)):
+        if residual[j, j] > floor[j]:
+            kept.append(j)
+            rest = slice(j + 1, (j // width + 1) * width)  # arms share no rows
+            residual[rest, rest] -= residual[rest, j, None] * (residual[j, rest] / residual[j, j])
+    return np.array(kept)
+
+
 @dataclass(frozen=True, eq=False)
 class Design:
     """Rewards are standardised, so that tolerances and the prior are free of units."""
@@ -98,18 +109,8 @@ class Design:
 
     @cached_property
     def estimable(self) -> Array:
-        """The coefficients whose feature is no combination of earlier ones on their arm's rows."""
-        residual, kept = self.gram.copy(), []
-        floor = 1e-10 * self.gram.diagonal()
-        width = len(self.following)
-        for j in range(len(residual)):
-            if residual[j, j] > floor[j]:
-                kept.append(j)
-                rest = slice(j + 1, (j // width + 1) * width)  # arms share no rows
-                residual[rest, rest] -= residual[rest, j, None] * (
-                    residual[j, rest] / residual[j, j]
-                )
-        return np.array(kept)
+        """The coefficients that the data can tell apart from earlier ones."""
+        return independent_rows(self.gram, len(self.following))
 
     def divided_by(self, sigma: Array) -> "Design":
         """Each row over its σ, so that V = BCB leaves only C."""

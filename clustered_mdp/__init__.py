@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from clustered_mdp.envs.vector import SubjectView
     from clustered_mdp.scenarios.noise import Noise, Normal
     from clustered_mdp.scenarios.scenario import Scenario
-    from clustered_mdp.tables.read import read_table
     from clustered_mdp.values.exact import exact_value, optimal_policy
     from clustered_mdp.values.monte_carlo import monte_carlo_value
     from clustered_mdp.values.regret import regret
@@ -32,7 +31,6 @@ __all__ = [
     "exact_value",
     "monte_carlo_value",
     "optimal_policy",
-    "read_table",
     "regret",
 ]
 
@@ -44,7 +42,6 @@ __getattr__, __dir__ = lazy_exports(
         "envs.vector": ["SubjectView"],
         "scenarios.noise": ["Noise", "Normal"],
         "scenarios.scenario": ["Scenario"],
-        "tables.read": ["read_table"],
         "values.exact": ["exact_value", "optimal_policy"],
         "values.monte_carlo": ["monte_carlo_value"],
         "values.regret": ["regret"],

@@ -119,10 +119,12 @@ class ClusteredDataset:
             missing: more spellings of a missing value, such as "-999".
             decimal: "." or ",", where the numbers leave it open.
             date_order: "dmy", "mdy" or "ymd", where the dates leave it open.
-            encoding, sheet: as for `read_table`.
+            encoding: of a text file that is not UTF-8 and has no byte-order mark.
+            sheet: the sheet of a workbook, or the object in an .rda file.
         """
         given = dict(locals())
-        from clustered_mdp.tables.transitions import Request, transitions
+        from clustered_mdp.tables.request import Request
+        from clustered_mdp.tables.transitions import transitions
 
         return ClusteredDataset(**transitions(given.pop("frame"), Request(**given)))
 

@@ -56,7 +56,10 @@ class Schema:
     action: str
     action_labels: tuple[str, ...]
     reward: str
+    no_cluster: str | None = None
+    subcluster: str | None = None
     available: str | None = None
+    terminal: str | None = None
     missing: tuple[str, ...] = ()
 
     @property

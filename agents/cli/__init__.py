@@ -1,0 +1,42 @@
+"""The `clustered-mdp` command. Commands import what they need when they run, so help is quick."""
+
+import sys
+import warnings
+from typing import Any
+
+import typer
+
+from agents.cli import analyse, simulate
+
+app = typer.Typer(
+    help="Offline reinforcement learning for subjects who come in clusters.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+)
+for command in (
+    simulate.collect,
+    analyse.fit,
+    analyse.recommend,
+    analyse.evaluate,
+    simulate.benchmark,
+    simulate.plot,
+):
+    app.command()(command)
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    typer.echo(f"Warning: {message}", err=True)
+
+
+def main() -> None:
+    """Run the command, and answer a user's mistake with its message alone."""
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning  # type: ignore[assignment]
+        try:
+            app(prog_name="clustered-mdp")
+        except (ValueError, OSError, ImportError, MemoryError) as error:
+            typer.echo(
+                f"Error: {str(error) or 'There is not enough memory. Use less data.'}", err=True
+            )
+            sys.exit(1)

@@ -1,0 +1,121 @@
+"""The report: gather a fit's tables and plots, and fill in the template."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any
+
+import jinja2
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from sklearn.tree import DecisionTreeClassifier
+
+import clustered_mdp
+from agents.diagnostics import diagnose
+from agents.estimators import LinearAgent
+from agents.evaluation import evaluate
+from agents.report.plots import plot_cluster_effects, plot_contrast, plot_values, variables_of
+from clustered_mdp.checks import Array
+from clustered_mdp.dataset import ClusteredDataset
+from clustered_mdp.files import PathLike, atomic
+
+
+def _image(draw: Callable[..., Axes], width: float, height: float) -> str:
+    figure, buffer = Figure((width, height), dpi=150, layout="constrained"), io.BytesIO()
+    draw(ax=figure.add_subplot())
+    figure.savefig(buffer, format="png", metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _number(value: float) -> str:
+    if np.isnan(value):
+        return "n/a"
+    return (f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}").replace("-", "−")
+
+
+def _rules(
+    data: ClusteredDataset, states: Array, actions: Array
+) -> tuple[list[tuple[str, str]], float]:
+    """A small tree that imitates the policy: (condition, action) pairs, and how often it agrees."""
+    model = DecisionTreeClassifier(max_depth=3, ccp_alpha=0.005, random_state=0).fit(
+        states, actions
+    )
+    tree = model.tree_
+    categorical = [bool(v.categories) for v in variables_of(data) for _ in v.state_names]
+
+    def leaves(node: int, path: dict[tuple[int, bool], str]) -> Iterator[tuple[str, str]]:
+        if (j := tree.feature[node]) < 0:
+            action = model.classes_[tree.value[node].argmax()]
+            yield " and ".join(path.values()) or "always", data.action_labels[action]
+            return
+        name, cut = data.state_names[j], _number(tree.threshold[node])
+        below, above = (
+            (f"not {name}", name) if categorical[j] else (f"{name} ≤ {cut}", f"{name} > {cut}")
+        )
+        yield from leaves(tree.children_left[node], path | {(j, False): below})
+        yield from leaves(tree.children_right[node], path | {(j, True): above})
+
+    return list(leaves(0, {})), model.score(states, actions)
+
+
+def render(
+    agent: LinearAgent, data: ClusteredDataset, over: str = "clusters"
+) -> tuple[str, dict[str, Any]]:
+    """The page, and the diagnostics and evaluation that it shows."""
+    findings: dict[str, Any] = {"diagnostics": diagnose(agent, data), "evaluation": None}
+    rows = data.available if data.available is not None and data.available.any() else slice(None)
+    states, taken = data.states[rows], data.actions[rows]
+    chosen, thin = agent.predict(states), slice(None, None, 1 + len(states) // 50_000)
+    shares = (np.bincount(a, minlength=data.n_actions) / len(a) for a in (chosen, taken))
+    with warnings.catch_warnings():
+        # The page says both things in its own way.
+        warnings.filterwarnings("ignore", "Too few|Glyph .* missing")
+        try:
+            findings["evaluation"] = evaluation = evaluate(agent, data, over=over)
+            height = 1.1 + 0.35 * len(evaluation.differences)
+            values = {"values": _image(partial(plot_values, evaluation), 7.5, height)}
+        except ValueError as error:
+            values = {"no_evaluation": str(error)}
+        content = {
+            "coefficients": agent.summary(over=over),
+            "effects": _image(partial(plot_cluster_effects, agent, data), 7.5, 3.2),
+            "contrasts": {
+                v.name: _image(partial(plot_contrast, agent, data, v.name, over=over), 4.4, 3.2)
+                for v in variables_of(data)[:40]
+            },
+        }
+    templates = jinja2.Environment(
+        loader=jinja2.PackageLoader("agents.report", "."),
+        autoescape=True,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    templates.filters |= {"number": _number, "count": "{:,}".format, "percent": "{:.0%}".format}
+    page = templates.get_template("report.html").render(
+        agent=agent,
+        name=type(agent).__name__,
+        data=data,
+        over=over,
+        shares=zip(data.action_labels, *shares, strict=True),
+        rules=_rules(data, states[thin], chosen[thin]),
+        n_variables=len(variables_of(data)),
+        version=clustered_mdp.__version__,
+        **findings | values | content,
+    )
+    return page, findings
+
+
+def write_report(
+    agent: LinearAgent,
+    data: ClusteredDataset,
+    path: PathLike,
+    *,
+    over: str = "clusters",
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page on a fitted GFQI, AGTD or FQI. It needs no network and runs no script."""
+    with atomic(path, overwrite) as draft:
+        draft.write_text(render(agent, data, over)[0], encoding="utf-8")

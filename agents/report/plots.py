@@ -1,0 +1,129 @@
+"""The report's plots. Each draws on the Axes that it is given, and returns it."""
+
+from itertools import cycle
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from agents.estimators import LinearAgent
+from agents.evaluation import Evaluation
+from agents.style import COLOURS, literal, tidy
+from clustered_mdp.blocks import Blocks
+from clustered_mdp.checks import Array, unknown
+from clustered_mdp.dataset import ClusteredDataset
+from clustered_mdp.schema import Variable
+
+
+def variables_of(data: ClusteredDataset) -> tuple[Variable, ...]:
+    return data.schema.variables if data.schema else tuple(map(Variable, data.state_names))
+
+
+def _profile(data: ClusteredDataset, name: str) -> tuple[Array, Array, list[str] | None]:
+    """Places along one variable, states there with the others typical, and labels if discrete."""
+    variables = variables_of(data)
+    if name not in (names := [variable.name for variable in variables]):
+        raise unknown("state variable", name, names)
+    chosen = names.index(name)
+    parts = np.split(data.states, np.cumsum([len(v.state_names) for v in variables])[:-1], axis=1)
+    values, categories, labels = parts[chosen], variables[chosen].categories, None
+    if categories:
+        labels, varied = list(categories), np.eye(len(categories), values.shape[1], k=-1)
+    elif len(levels := np.unique(values)) <= 2:
+        labels, varied = [f"{level:g}" for level in levels], levels[:, None]
+    else:
+        varied = np.linspace(*np.quantile(values, [0.01, 0.99]), 80)[:, None]
+
+    def typical(variable: Variable, part: Array) -> Array:
+        if variable.categories is None:
+            return np.quantile(part, 0.5, axis=0, method="lower")
+        rows, counts = np.unique(part[:: 1 + len(part) // 10_000], axis=0, return_counts=True)
+        return rows[counts.argmax()]
+
+    columns = [
+        np.tile(typical(v, part), (len(varied), 1))
+        for v, part in zip(variables, parts, strict=True)
+    ]
+    columns[chosen] = varied
+    return np.arange(len(varied)) if labels else varied[:, 0], np.hstack(columns), labels
+
+
+def plot_contrast(
+    agent: LinearAgent, data: ClusteredDataset, variable: str, ax: Axes, *, over: str = "clusters"
+) -> Axes:
+    """Each action's gain over the baseline along one state variable, with 95% intervals.
+
+    The other variables stay at their median, or their commonest category.
+    """
+    places, states, labels = _profile(data, variable)
+    baseline, *others = np.flatnonzero(np.isfinite(agent.q_values(states[:1])[0])).tolist()
+    for i, (action, colour) in enumerate(zip(others, cycle(COLOURS))):
+        table = agent.contrast(states, action, baseline, over=over)
+        style = {"color": colour, "label": literal(f" {agent.action_labels_[action]}")}
+        if labels:
+            shift = 0.4 * ((i + 0.5) / len(others) - 0.5)
+            ax.errorbar(
+                places + shift,
+                table["estimate"],
+                table["upper"] - table["estimate"],
+                fmt="o",
+                **style,
+            )
+        else:
+            ax.plot(places, table["estimate"], linestyle=("-", "--", ":", "-.")[i % 4], **style)
+            ax.fill_between(places, table["lower"], table["upper"], color=colour, alpha=0.15, lw=0)
+    if labels:
+        ax.set_xticks(places, map(literal, labels), rotation=0 if len(labels) < 5 else 60)
+        ax.set_xlim(-0.5, len(labels) - 0.5)
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(
+        xlabel=literal(variable),
+        ylabel=literal(f"gain in Q over action {agent.action_labels_[baseline]}"),
+    )
+    if others:
+        ax.legend(frameon=False, title="action")
+    tidy(ax)
+    return ax
+
+
+def plot_values(evaluation: Evaluation, ax: Axes) -> Axes:
+    """The policy's gain over each alternative, with its interval."""
+    table, places = evaluation.differences, -np.arange(len(evaluation.differences))
+    ax.errorbar(
+        table["estimate"],
+        places,
+        xerr=table["upper"] - table["estimate"],
+        fmt="o",
+        color=COLOURS[2],
+    )
+    ax.axvline(0, color="black", linewidth=0.8)
+    ax.set_yticks(places, map(literal, table.index))
+    ax.set(xlabel="the policy's gain in discounted return", ylim=(0.5 - len(table), 0.5))
+    tidy(ax)
+    return ax
+
+
+def plot_cluster_effects(agent: LinearAgent, data: ClusteredDataset, ax: Axes) -> Axes:
+    """The caterpillar plot: each cluster's random intercept in the TD errors, with 95% intervals."""
+    errors, clusters = agent._q.td_errors(data, agent.gamma), Blocks(data.cluster_index)
+    errors = np.nan_to_num(errors, posinf=0)
+    errors -= errors.mean()
+    shared, own = np.maximum(clusters.variance_components(errors), [0, 1e-300])
+    weights = shared / (own + clusters.sizes * shared)
+    effects, half = weights * clusters.sums(errors), 1.96 * np.sqrt(own * weights)
+    order = np.argsort(effects)
+    order = order[np.unique(np.linspace(0, len(order) - 1, 300).astype(int))]  # thinned, if many
+    ranks = np.arange(1, len(order) + 1)
+    clear = np.abs(effects[order]) > half[order]
+    for picked, colour in ((clear, COLOURS[0]), (~clear, COLOURS[6])):
+        rows = order[picked]
+        ax.errorbar(ranks[picked], effects[rows], half[rows], fmt="o", ms=3, lw=0.9, color=colour)
+    names = np.empty(data.n_clusters, object)
+    names[data.cluster_index] = data.clusters
+    few = len(order) <= 40
+    ax.set_xticks(
+        ranks if few else [], [literal(n)[:16] for n in names[order]] if few else [], rotation=90
+    )
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(xlabel="clusters, from lowest to highest", ylabel="cluster effect on the TD error")
+    tidy(ax)
+    return ax

@@ -1,0 +1,108 @@
+"""One column's cells: as tidy text, identifiers, categories, or yes and no."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clustered_mdp.checks import Array
+from clustered_mdp.tables.header import fold, tidy
+
+# "None" is absent on purpose: it is often the label of an action.
+MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na", "\\n", "missing"}
+MISSING |= {".", "..", "-", "--", "–", "—", "?", "#null!"}
+_YES = {"1.0", "yes", "y", "true", "t", "on", "ja", "oui", "sí", "si", "wahr", "vrai"}
+_NO = {"0.0", "no", "n", "false", "f", "off", "nein", "non", "falsch", "faux"}
+_PLAIN_NUMBER = re.compile(r"[+-]?\d{1,15}(?:[.,]\d+)?")
+
+
+def _as_text(value: Any) -> str:
+    whole = isinstance(value, float | np.floating) and float(value).is_integer()
+    return str(int(value)) if whole else tidy(value)
+
+
+def _key(text: str) -> str:
+    plain = text.replace("−", "-")
+    return (
+        repr(float(plain.replace(",", ".")) + 0) if _PLAIN_NUMBER.fullmatch(plain) else fold(text)
+    )
+
+
+def truth_values(texts: Sequence[str]) -> list[bool] | None:
+    """What each text means, if they are all ways to say yes or no."""
+    keys = [_key(text) for text in texts[:64]]
+    letters = {key for key in keys if len(key) == 1}
+    # F and N together are two categories (free lunch and not), and no pair of noes.
+    consistent = letters <= {"t", "f"} or letters <= {"y", "n"}
+    if len(texts) > 64 or not consistent or not set(keys) <= _YES | _NO:
+        return None
+    return [key in _YES for key in keys]
+
+
+def category_keys(texts: Sequence[str]) -> list[tuple[int, float, str]]:
+    """Keys that sort categories, and are equal for spellings of the same one."""
+    if (truths := truth_values(texts)) is not None:
+        return [(0, float(truth), "") for truth in truths]
+    keys = map(_key, texts)
+    return [(0, float(k), "") if _PLAIN_NUMBER.fullmatch(k) else (1, 0.0, k) for k in keys]
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    name: str
+    cells: pd.Series
+    also_missing: tuple[str, ...] = ()
+
+    def error(self, position: int | np.integer, problem: str) -> ValueError:
+        row, value = self.cells.index[position], _as_text(self.cells.iloc[position])
+        return ValueError(f"Row {row}, column {self.name!r}: {value[:60]!r} {problem}")
+
+    @property
+    def is_typed(self) -> bool:
+        """Whether the cells are numbers or booleans already."""
+        return self.cells.dtype.kind in "biuf"
+
+    @cached_property
+    def text(self) -> tuple[Array, list[str]]:
+        """Each row's position among the distinct texts, or −1 if missing, and those texts."""
+        codes, values = pd.factorize(self.cells)
+        missing = MISSING | {_key(token) for token in self.also_missing}
+        key = _key if self.also_missing else str.casefold
+        places: dict[str, int] = {}
+        renumbered = [
+            -1 if key(text) in missing else places.setdefault(text, len(places))
+            for text in map(_as_text, values.tolist())
+        ]
+        return np.array([*renumbered, -1])[codes], list(places)
+
+    def first_row_with(self, distinct: Array) -> int:
+        """The first position whose text is among those that the mask `distinct` picks."""
+        return int(np.append(distinct, False)[self.text[0]].argmax())
+
+    def categories(self) -> tuple[Array, list[str]]:
+        """Like `text`, but sorted, and with spellings merged under the commonest."""
+        codes, texts = self.text
+        keys, labels = category_keys(texts), {}
+        for i in np.argsort(-np.bincount(codes + 1, minlength=len(texts) + 1)[1:], kind="stable"):
+            labels.setdefault(keys[i], re.sub(r"^(-?\d+)[.,]0+$", r"\1", texts[i]))
+        order = {key: place for place, key in enumerate(sorted(labels))}
+        return np.array([*(order[key] for key in keys), -1])[codes], [labels[key] for key in order]
+
+    def matched(self, labels: Sequence[str]) -> Array:
+        """Each row's position among known `labels`: −1 if missing, and −2 if it is none of them."""
+        codes, texts = self.text
+        keys = category_keys([*labels, *texts])
+        known = {key: place for place, key in enumerate(keys[: len(labels)])}
+        return np.array([*(known.get(key, -2) for key in keys[len(labels) :]), -1])[codes]
+
+    def flags(self) -> Array:
+        """1 for yes, 0 for no, and NaN if missing."""
+        codes, texts = self.text
+        if (truths := truth_values(texts)) is None:
+            odd = np.array([_key(text) not in _YES | _NO for text in texts])
+            raise self.error(self.first_row_with(odd), "is not yes or no. Use 1 and 0 throughout.")
+        return np.array([*truths, np.nan])[codes]

@@ -1,0 +1,51 @@
+"""Finding a table's header row, and the columns that the user named."""
+
+import unicodedata
+from collections.abc import Sequence
+from typing import Any
+
+from clustered_mdp.checks import unknown, within_limit
+
+INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
+
+
+def tidy(text: Any) -> str:
+    """Text without the differences that no reader can see."""
+    return " ".join(unicodedata.normalize("NFC", str(text)).translate(INVISIBLE).split())
+
+
+def fold(text: Any) -> str:
+    return tidy(text).casefold()
+
+
+def count_named(row: Sequence[Any], wanted: Sequence[str]) -> int:
+    return len({fold(cell) for cell in row} & {fold(name) for name in wanted})
+
+
+def header_row(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int:
+    """The row that names the most wanted columns, of those wider than a title."""
+    filled = [sum(bool(tidy(cell)) for cell in row) for row in rows]
+    if not any(filled):
+        raise ValueError("The file is empty. It needs a header and at least one row.")
+    return max(
+        range(len(rows)),
+        key=lambda i: (count_named(rows[i], wanted), 2 * filled[i] > max(filled), -i),
+    )
+
+
+def locate(names: Sequence[Any], wanted: Sequence[str], optional: Sequence[str]) -> dict[str, int]:
+    """Each wanted column's position. Case and stray spaces matter only where they must."""
+    within_limit("columns", len(names), "Keep the columns that you need.")
+    found = {}
+    for name in dict.fromkeys([*wanted, *optional]):
+        places = [i for i, each in enumerate(names) if tidy(each) == tidy(name)]
+        places = places or [i for i, each in enumerate(names) if fold(each) == fold(name)]
+        if len(places) > 1:
+            raise ValueError(
+                f"Columns {places[0] + 1} and {places[1] + 1} are both named {name!r}. Rename one."
+            )
+        if places:
+            found[name] = places[0]
+        elif name in wanted:
+            raise unknown("column", name, filter(None, map(tidy, names)))
+    return found

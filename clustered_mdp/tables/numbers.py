@@ -1,0 +1,99 @@
+"""Numbers as people write them, with no guess where a separator could mean two things."""
+
+import re
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from clustered_mdp.checks import Array, option
+from clustered_mdp.tables.cells import Column, truth_values
+
+
+def _grammar(mark: str, group: str) -> re.Pattern[str]:
+    grouped = rf"[1-9]\d{{0,2}}(?:[{group} '’]\d{{2,3}})*[{group} '’]\d{{3}}"
+    return re.compile(rf"[+−-]?(?=[{mark}]?\d)(?:{grouped}|\d*)(?:[{mark}]\d*)?(?:[eE][+-]?\d+)?")
+
+
+_GRAMMARS = {".": _grammar(".", ","), ",": _grammar(",", ".")}
+_TO_PLAIN = {
+    ".": str.maketrans("−", "-", ", '’"),
+    ",": str.maketrans("−,", "-.", ". '’"),
+}
+_EITHER = re.compile(r"[+−-]?[1-9]\d{0,2}[.,]\d{3}")
+_ALSO_MISSING = {"none", "nil"}
+
+
+def _valid(texts: Sequence[str], mark: str) -> Array:
+    return np.fromiter((_GRAMMARS[mark].fullmatch(text) is not None for text in texts), bool)
+
+
+def decimal_marks(texts: Sequence[str]) -> set[str]:
+    """The marks that some text needs, in that it is a number under no other."""
+    dot, comma = _valid(texts, "."), _valid(texts, ",")
+    return {mark for mark, only in ((".", dot & ~comma), (",", comma & ~dot)) if only.any()}
+
+
+def is_numeric(column: Column) -> bool:
+    """Whether a state is a quantity. With half its cells numbers, the rest count as mistakes."""
+    if column.is_typed:
+        return True
+    codes, texts = column.text
+    if len(set(truth_values(texts) or ())) == 2:
+        return True
+    numeric = np.append(_valid(texts, ".") | _valid(texts, ","), False)[codes]
+    return bool(2 * numeric.sum() >= (codes >= 0).sum())
+
+
+def _decimal_mark(column: Column, elsewhere: Callable[[], set[str]], dots_may_group: bool) -> str:
+    texts = column.text[1]
+    if len(marks := decimal_marks(texts)) == 2:  # the rarer mark's cells are then refused
+        return max(".,", key=lambda mark: _valid(texts, mark).sum())
+    unclear = [bool(_EITHER.fullmatch(t)) and (dots_may_group or "," in t) for t in texts]
+    if not marks and any(unclear) and len(marks := elsewhere()) != 1:
+        raise column.error(
+            column.first_row_with(np.array(unclear)),
+            "is ambiguous: its separator could mark decimals or thousands. Name the decimal "
+            f"mark with {option('decimal', ',')} or {option('decimal', '.')}.",
+        )
+    if not marks and any("." in text for text in texts) and elsewhere() == {","}:
+        return ","
+    return next(iter(marks), ".")
+
+
+def to_numbers(
+    column: Column,
+    decimal: str | None,
+    elsewhere: Callable[[], set[str]],
+    dots_may_group: bool,
+    remedy: str,
+) -> Array:
+    """`elsewhere` gives the decimal marks that the table's other columns need."""
+    if column.is_typed:
+        values = column.cells.to_numpy(float, na_value=np.nan)
+        codes = pd.to_numeric(pd.Series(column.also_missing), errors="coerce").dropna()
+        values = np.where(np.isin(values, codes), np.nan, values) if len(codes) else values
+    elif truth_values(column.text[1]) is not None:
+        return column.flags()
+    else:
+        codes, texts = column.text
+        mark = decimal or _decimal_mark(column, elsewhere, dots_may_group)
+        valid = _valid(texts, mark)
+        bad = ~valid & np.array([text.casefold() not in _ALSO_MISSING for text in texts])
+        if bad.any():
+            position = column.first_row_with(bad)
+            raise column.error(
+                position,
+                f"is not a number (with {mark!r} as the decimal mark). Correct it or, if it means "
+                f"missing, pass {option('missing', texts[codes[position]][:30])}.{remedy}",
+            )
+        plain = [
+            text.translate(_TO_PLAIN[mark]) if ok else "nan"
+            for text, ok in zip(texts, valid, strict=True)
+        ]
+        values = np.array([*map(float, plain), np.nan])[codes]
+    if np.isinf(values).any():
+        raise column.error(
+            np.isinf(values).argmax(), "is not finite. Correct it or leave it blank."
+        )
+    return values

@@ -1,0 +1,125 @@
+"""Who and when: each row's subject and time, and the rows just before and after it."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from clustered_mdp.blocks import number_groups
+from clustered_mdp.checks import Array
+from clustered_mdp.schema import Step
+from clustered_mdp.tables.clock import Gaps, positions
+from clustered_mdp.tables.read import Table
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """`previous` and `following` are row positions, and −1 where there is no row one step away."""
+
+    key: tuple[str, ...]
+    placed: Array  # whether the row has a subject and a time
+    subjects: Array
+    ticks: Array
+    previous: Array
+    following: Array
+    is_last: Array
+    step: Step
+    notes: list[str]
+
+
+def labels(table: Table, names: Sequence[str], rows: Array, groups: Array | None = None) -> Array:
+    """The identifiers of `rows`. They stay text, unless nothing is lost by making them integers."""
+    if len(names) == 1:
+        codes, texts = table[names[0]].text
+        plain = all(t.isascii() and t.isdigit() and len(t) < 19 and str(int(t)) == t for t in texts)
+        return np.array(list(map(int, texts)) if plain else texts, int if plain else object)[
+            codes[rows]
+        ]
+    assert groups is not None
+    examples = np.zeros(groups.max() + 1, int)
+    examples[groups[rows]] = rows
+    parts = [
+        np.array([t.replace("\\", "\\\\").replace("/", "\\/") for t in texts], object)[
+            codes[examples]
+        ]
+        for codes, texts in (table[name].text for name in names)
+    ]
+    return np.array(["/".join(each) for each in zip(*parts, strict=True)], object)[groups[rows]]
+
+
+def _subject_key(
+    table: Table, subject: Sequence[str], cluster: str | None, time: Array
+) -> tuple[tuple[str, ...], list[str]]:
+    """Tell numbers that restart in each cluster from subjects who move between clusters."""
+    if cluster is None or cluster in subject:
+        return tuple(subject), []
+    codes = [table[name].text[0] for name in (cluster, *subject)]
+    known = np.flatnonzero((np.min(codes, axis=0) >= 0) & ~np.isnan(time))
+    if not len(known):
+        return tuple(subject), []
+    clusters, subjects = codes[0][known], number_groups(*(each[known] for each in codes[1:]))
+    home = np.zeros(subjects.max() + 1, int)
+    home[subjects] = clusters
+    shared = np.bincount(subjects, clusters != home[subjects]) > 0
+    if not shared.any():
+        return tuple(subject), []
+    rows = shared[subjects]
+    moments = number_groups(subjects[rows], time[known][rows])
+    if np.mean(np.bincount(moments)[moments] > 1) > 0.5:  # nobody is in two places at once
+        note = f"Subject numbers restart in each cluster, so a subject is {cluster} and {' and '.join(subject)}."
+        return (cluster, *subject), [note]
+    note = (
+        f"{shared.sum():,} of {len(shared):,} subjects appear in several clusters, and are taken to "
+        f"have moved. If numbers restart in each cluster, add {cluster!r} to the subject's columns."
+    )
+    if shared.mean() > 0.25:
+        warnings.warn(note, stacklevel=5)
+    return tuple(subject), [note]
+
+
+def _refuse_repeats(table: Table, key: Sequence[str], time: str, pairs: Array, what: str) -> None:
+    if pairs.size:
+        first, second = sorted(pairs[:, 0])
+        who = ", ".join(f"{name} {table[name].cells.iloc[first]}" for name in key)
+        raise table[time].error(
+            second,
+            f"is {what} as row {table.rows[first]} for the same subject ({who}). Remove the "
+            "duplicate row or, if they are different subjects, add a column (such as the cluster) "
+            "to the subject's key.",
+        )
+
+
+def link(
+    table: Table,
+    subject: Sequence[str],
+    time: str,
+    cluster: str | None,
+    step: Step | None,
+    date_order: str | None,
+) -> Panel:
+    when, unit = positions(table, time, step, date_order)
+    key, notes = _subject_key(table, subject, cluster, when)
+    for name in dict.fromkeys(filter(None, [cluster, *key])):
+        if len({text.casefold() for text in table[name].text[1]}) < len(table[name].text[1]):
+            notes.append(f"Some of {name} differ only in letter case, and are kept apart.")
+    codes = [table[name].text[0] for name in key]
+    placed, subjects = (np.min(codes, axis=0) >= 0) & ~np.isnan(when), number_groups(*codes)
+    if not placed.any():
+        raise ValueError(f"No row has both a subject ({', '.join(key)}) and a time ({time}).")
+
+    rows = np.flatnonzero(placed)
+    order = rows[np.argsort(number_groups(subjects[rows], when[rows]), kind="stable")]
+    pairs = np.stack([order[:-1], order[1:]])[:, np.diff(subjects[order]) == 0]
+    distances = when[pairs[1]] - when[pairs[0]]
+    _refuse_repeats(table, key, time, pairs[:, distances == 0], "the same time")
+    step = Gaps(table[time], unit, distances, pairs[1]).step(step)
+    ticks = np.floor(np.where(placed, when, 0) / step.size + 1e-6).astype(np.int64)
+    apart = ticks[pairs[1]] - ticks[pairs[0]]
+    _refuse_repeats(table, key, time, pairs[:, apart == 0], f"in the same step of {step}")
+
+    adjacent = (apart == 1) & (step.binned | (np.abs(distances / step.size - 1) < 1e-4))
+    (previous, following), is_last = np.full((2, len(table)), -1), np.ones(len(table), bool)
+    earlier, later = pairs[:, adjacent]
+    previous[later], following[earlier], is_last[pairs[0]] = earlier, later, False
+    return Panel(key, placed, subjects, ticks, previous, following, is_last, step, notes)

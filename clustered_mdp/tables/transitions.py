@@ -1,0 +1,184 @@
+"""From a table to a dataset's fields, with every row that gives no transition accounted for."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clustered_mdp.checks import LIMITS, Array, unknown
+from clustered_mdp.files import PathLike
+from clustered_mdp.schema import Intake, Schema, Variable
+from clustered_mdp.tables import states
+from clustered_mdp.tables.cells import Column, category_keys
+from clustered_mdp.tables.clock import parse_step
+from clustered_mdp.tables.panel import Panel, labels, link
+from clustered_mdp.tables.read import Table
+from clustered_mdp.tables.request import Request
+
+
+def _actions(
+    column: Column, baseline: object, available: Array
+) -> tuple[Array, list[str], list[str]]:
+    """Each row's action number (−1 if missing), the labels with the baseline first, and notes."""
+    codes, texts = column.text
+    fractional = np.array([key[1] % 1 != 0 for key in category_keys(texts[:1000])])
+    many = len(texts) > 3 * LIMITS["actions"]
+    codes, names = (codes, texts) if many else column.categories()
+    if len(names) > LIMITS["actions"] or (
+        fractional.any() and len(names) > min(12, len(codes) / 4)
+    ):
+        raise column.error(
+            int(np.argmax(codes >= 0)),
+            f"is one of {len(names):,} different values, so the action looks continuous. Actions "
+            f"must be discrete, and at most {LIMITS['actions']}. Cut the column into a few levels.",
+        )
+    first, notes, idle = 0, [], codes[(available == 0) & (codes >= 0)]
+    if baseline is not None:
+        first = int(Column("", pd.Series([baseline])).matched(names)[0])
+        if first < 0:
+            raise unknown(f"baseline among the actions of {column.name!r}", baseline, names)
+    elif len(idle):
+        first = int(np.bincount(idle).argmax())
+        notes = [f"The baseline is {names[first]!r}, the usual action of unavailable subjects."]
+    order = [first, *(i for i in range(len(names)) if i != first)]
+    return np.append(np.argsort(order), -1)[codes], [names[i] for i in order if names], notes
+
+
+def _terminals(column: Column) -> tuple[Array, list[str]]:
+    flags = column.flags()
+    if np.isnan(flags).any() and not (flags == 0).any():
+        return np.nan_to_num(flags), [f"{column.name} holds only yes and blanks. A blank is no."]
+    return flags, []
+
+
+def _probabilities(table: Table, name: str, available: Array) -> Array:
+    values = np.where(available == 0, 1.0, table.numbers(name))
+    if (bad := (values <= 0) | (values > 1)).any():
+        problem = "cannot be the probability of the action taken, which is above 0 and at most 1."
+        raise table[name].error(bad.argmax(), problem)
+    return values
+
+
+def _account(reasons: dict[str, Array], count: int) -> tuple[Array, dict[str, int]]:
+    """The rows that give a transition, and the others counted by the first reason that applies."""
+    kept, left_out = np.ones(count, bool), {}
+    for reason, applies in reasons.items():
+        if number := int(np.count_nonzero(applies & kept)):
+            left_out[reason] = number
+            kept &= ~applies
+    if not kept.any():
+        listed = "; ".join(f"{reason}: {number:,}" for reason, number in left_out.items())
+        raise ValueError(f"No row gives a transition ({listed}). Check the subject, time and step.")
+    return np.flatnonzero(kept), left_out
+
+
+def _only_seen(variable: Variable, values: Array, rows: Array) -> tuple[Variable, Array]:
+    """Drop the categories that no transition starts from or leads to."""
+    if variable.categories is None:
+        return variable, values
+    seen = np.unique(values[rows]).astype(int)
+    kept = tuple(variable.categories[i] for i in seen)
+    return replace(variable, categories=kept), np.searchsorted(seen, values)
+
+
+def _clusters(table: Table, request: Request, panel: Panel, rows: Array) -> dict[str, Array]:
+    subjects = labels(table, panel.key, rows, panel.subjects)
+    if request.cluster is not None:
+        clusters = labels(table, [request.cluster], rows)
+    else:
+        clusters = subjects if request.no_cluster == "independent" else np.zeros(len(rows), int)
+    found = {"subjects": subjects, "clusters": clusters, "times": panel.ticks[rows]}
+    if request.subcluster is not None:
+        found["subclusters"] = labels(table, [request.subcluster], rows)
+    return found
+
+
+def transitions(
+    source: pd.DataFrame | PathLike, r: Request, known: Schema | None = None
+) -> dict[str, Any]:
+    """With a `known` schema, the step, categories and actions are its own, and not inferred."""
+    step = known.step if known else parse_step(r.step)
+    table = Table(source, r.wanted, r.missing, r.decimal, r.encoding, r.sheet)
+    panel, count = link(table, r.subject, r.time, r.cluster, step, r.date_order), len(table)
+    rewards = table.numbers(r.reward)
+    available = np.ones(count) if r.available is None else table[r.available].flags()
+    if known:
+        actions, action_labels, notes = (
+            table[r.action].matched(known.action_labels),
+            list(known.action_labels),
+            [],
+        )
+    else:
+        actions, action_labels, notes = _actions(table[r.action], r.baseline, available)
+    ends, more = (np.zeros(count), []) if r.terminal is None else _terminals(table[r.terminal])
+    chances = (
+        np.ones(count) if r.probability is None else _probabilities(table, r.probability, available)
+    )
+
+    # An episode's end cuts the links: nothing follows it, and nothing lags across it.
+    previous = np.where(ends[panel.previous] == 1, -1, panel.previous)
+    following = np.where(ends == 1, np.arange(count), panel.following)
+    roles = [(name, False) for name in r.state] + [(name, True) for name in r.lag]
+    described = (states.describe(table, name, lag, name in r.categorical) for name, lag in roles)
+    variables = list(known.variables if known else described)
+    values = [states.read(table, variable, previous) for variable in variables]
+    incomplete = np.isnan(values).any(axis=0)
+    unseen = np.zeros(count, bool)
+    for variable, each in zip(variables, values, strict=True):
+        unseen |= bool(variable.categories) & (each == states.UNSEEN)
+    groups = [name for name in (r.cluster, r.subcluster) if name is not None]
+    rows, left_out = _account(
+        {
+            "subject or time missing": ~panel.placed,
+            **{f"{name} missing": table[name].text[0] < 0 for name in groups},
+            "the subject's last row": panel.is_last & (following < 0),
+            "a gap before the subject's next row": following < 0,
+            "no previous row to lag from": (previous < 0) & bool(r.lag),
+            "state missing": incomplete,
+            "an action or category that the policy has not seen": unseen
+            | unseen[following]
+            | (actions == states.UNSEEN),
+            "action missing": actions < 0,
+            "reward missing": np.isnan(rewards),
+            "next state missing": incomplete[following],
+            "terminal flag missing": np.isnan(ends),
+            "probability missing": np.isnan(chances),
+            "availability missing, here or at the next time": np.isnan(
+                available + available[following]
+            ),
+            "treated while unavailable": (available == 0) & (actions > 0),
+        },
+        count,
+    )
+    after = following[rows]
+    for i, variable in enumerate([] if known else variables):
+        variables[i], values[i] = _only_seen(variable, values[i], np.concatenate([rows, after]))
+    schema = Schema(
+        cluster=r.cluster,
+        subject=panel.key,
+        time=r.time,
+        step=panel.step,
+        variables=tuple(variables),
+        action=r.action,
+        action_labels=tuple(action_labels),
+        reward=r.reward,
+        no_cluster=r.no_cluster,
+        subcluster=r.subcluster,
+        available=r.available,
+        terminal=r.terminal,
+        missing=tuple(r.missing),
+    )
+    return _clusters(table, r, panel, rows) | {
+        "states": states.encode(variables, values, rows),
+        "actions": actions[rows],
+        "rewards": rewards[rows],
+        "next_states": states.encode(variables, values, after),
+        "terminals": ends[rows] == 1,
+        "probabilities": None if r.probability is None else chances[rows],
+        "available": None if r.available is None else available[rows] == 1,
+        "next_available": None if r.available is None else available[after] == 1,
+        "n_actions": len(action_labels),
+        "schema": schema,
+        "intake": Intake(count, left_out, panel.notes + notes + more),
+    }

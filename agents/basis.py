@@ -13,7 +13,7 @@ from sklearn.base import clone
 from clustered_mdp.checks import Array, as_floats, within_limit
 from clustered_mdp.polynomials import Term, all_terms, monomials, standardisation
 
-HIGHEST_ORDER = 6
+HIGHEST_ORDER = 8
 FARTHEST = 4.0  # standard deviations, past which the graded basis stops bending
 
 
@@ -31,8 +31,9 @@ class Basis(Protocol):
 class Polynomials:
     """Monomials in z = (state − center) / scale.
 
-    With `limits`, Hermite polynomials take the place of powers, and terms above the first order
-    see z clipped to the limits. Beyond the data, Q then goes on as a straight line.
+    With `limits`, Hermite polynomials take the place of powers. Those of order 3 and up fade out
+    in the tails, which puts their detail where the data are and keeps them from exploding. Terms
+    above the first order see z clipped to the limits, so beyond them Q goes on as a straight line.
     """
 
     center: Array
@@ -45,7 +46,7 @@ class Polynomials:
         return np.array([len(term) for term in self.terms])
 
     def names(self, variables: list[str]) -> list[str]:
-        power = "{0}^{1}" if self.limits is None else "He{1}({0})"
+        power = "{0}^{1}" if self.limits is None else "h{1}({0})"
         return [
             " * ".join(
                 power.format(variables[j], k) if k > 1 else variables[j]
@@ -65,6 +66,9 @@ class Polynomials:
         he: list[Any] = [1.0, u]  # normalised to unit variance under a normal state
         for k in range(1, max(map(len, self.terms))):
             he.append((u * he[k] - math.sqrt(k) * he[k - 1]) / math.sqrt(k + 1))
+        fade = 1.5 * np.exp(-(u**2) / 5)
+        for high in he[3:]:
+            high *= fade
         rows = np.ones((len(self.terms), z.shape[1]))
         for term, row in zip(self.terms, rows, strict=True):
             for j in dict.fromkeys(term):
@@ -72,15 +76,35 @@ class Polynomials:
         return rows
 
 
-def full_basis(states: Array, degree: int) -> Polynomials:
-    """Every monomial up to `degree` in the variables that vary."""
+def independent_rows(gram: Array, width: int) -> Array:
+    """The features that are no combination of earlier ones, in a Gram matrix of arms of `width`."""
+    residual, floor, kept = gram.copy(), 1e-10 * gram.diagonal(), []
+    for j in range(len(gram)):
+        if residual[j, j] > floor[j]:
+            kept.append(j)
+            rest = slice(j + 1, (j // width + 1) * width)  # arms share no rows
+            residual[rest, rest] -= residual[rest, j, None] * (residual[j, rest] / residual[j, j])
+    return np.array(kept, int)
+
+
+def _informative(states: Array) -> tuple[Array, Array, list[int]]:
+    """The standardisation, and the variables that are neither constant nor collinear."""
     center, scale, varying = standardisation(states)
+    if len(varying) > 1:
+        kept = independent_rows(np.corrcoef(states[:, varying].T), len(varying))
+        varying = [varying[j] for j in kept]
+    return center, scale, varying
+
+
+def full_basis(states: Array, degree: int) -> Polynomials:
+    """Every monomial up to `degree` in the variables that carry information."""
+    center, scale, varying = _informative(states)
     return Polynomials(center, scale, all_terms(varying, degree))
 
 
 def graded_basis(states: Array, budget: int, highest: int = HIGHEST_ORDER) -> Polynomials:
     """All linear terms, then each order's powers and its products, while they fit the budget."""
-    center, scale, varying = standardisation(states)
+    center, scale, varying = _informative(states)
     low, high = states.min(axis=0), states.max(axis=0)
     bending = [j for j in varying if ((states[:, j] > low[j]) & (states[:, j] < high[j])).any()]
     terms = all_terms(varying, 1)

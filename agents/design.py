@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.basis import Basis
+from agents.basis import Basis, independent_rows
 from clustered_mdp.blocks import Blocks
 from clustered_mdp.checks import Array, within_limit
 from clustered_mdp.dataset import ClusteredDataset
@@ -58,17 +58,6 @@ def by_arm(features: Array, weights: Array) -> Array:
 
 def one_hot(arms: Array, count: int) -> Array:
     return arms == np.arange(count)[:, None]
-
-
-def independent_rows(gram: Array, width: int) -> Array:
-    """The features that are no combination of earlier ones, in a Gram matrix of arms of `width`."""
-    residual, floor, kept = gram.copy(), 1e-10 * gram.diagonal(), []
-    for j in range(len(gram)):
-        if residual[j, j] > floor[j]:
-            kept.append(j)
-            rest = slice(j + 1, (j // width + 1) * width)  # arms share no rows
-            residual[rest, rest] -= residual[rest, j, None] * (residual[j, rest] / residual[j, j])
-    return np.array(kept)
 
 
 @dataclass(frozen=True, eq=False)

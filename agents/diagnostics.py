@@ -16,10 +16,11 @@ from agents.design import Arms
 from agents.estimators import LinearAgent
 from agents.fitting import Fit, Settings, fit_basis
 from agents.fqe import modest_basis
-from agents.inference import Linearisation
+from agents.inference import coefficient_shifts
 from clustered_mdp.blocks import Blocks, number_groups
 from clustered_mdp.checks import Array
 from clustered_mdp.dataset import ClusteredDataset
+from clustered_mdp.polynomials import standardisation
 
 LEVEL = 0.01  # of each test, so that sound data rarely raise a flag
 
@@ -82,6 +83,22 @@ def _persistence(errors: Array, data: ClusteredDataset) -> Finding:
     return Finding("persistence", not persists, max(shared[0], own[0]), text)
 
 
+def _drift(data: ClusteredDataset) -> Finding:
+    """A state that keeps moving one way soon leaves the range that the data cover."""
+    _, scale, _ = standardisation(data.states)
+    moves = np.abs((data.next_states - data.states)[~data.terminals].sum(axis=0))
+    shifts = moves / max(np.count_nonzero(~data.terminals), 1) / scale
+    name, shift = data.state_names[shifts.argmax()], float(shifts.max())
+    text = (
+        f"On average, {name} moves {shift:.1f} standard deviations in one direction at each step. "
+        "Future values then rest on states beyond the data. Use a smaller gamma, or measure it "
+        "against its mean at each time."
+        if shift > 0.4
+        else "Next states stay where the states are."
+    )
+    return Finding("drift", shift <= 0.4, shift, text)
+
+
 def _variation(data: ClusteredDataset) -> Finding:
     """How often two subjects of a block get different actions, against any two subjects."""
     rows = slice(None) if data.available is None or not data.available.any() else data.available
@@ -138,16 +155,12 @@ def _overlap(data: ClusteredDataset) -> Finding:
     return Finding("overlap", share <= 0.1, share, text)
 
 
-def _mean_contrasts(
-    fit: Fit, data: ClusteredDataset, gamma: float, units: Array
-) -> tuple[Array, Array]:
+def _mean_contrasts(fit: Fit, data: ClusteredDataset, units: Array) -> tuple[Array, Array]:
     """Each action's mean gain over the first, and (n, K − 1) its jackknife shifts."""
     count = len(fit.q.arms.actions)
     signs = np.eye(len(fit.q.arms))[:, 1:count] - np.eye(len(fit.q.arms))[:, :1]
     weights = np.kron(signs, fit.q.basis(data.states).mean(axis=1, keepdims=True))
-    return fit.q.coefficients.reshape(-1) @ weights, Linearisation.of(fit, data, gamma).shifts(
-        units
-    ) @ weights
+    return fit.q.coefficients.reshape(-1) @ weights, coefficient_shifts(fit, data, units) @ weights
 
 
 def _against_fqi(agent: LinearAgent, data: ClusteredDataset) -> list[Finding]:
@@ -159,7 +172,7 @@ def _against_fqi(agent: LinearAgent, data: ClusteredDataset) -> list[Finding]:
         Settings(agent.gamma, correlation, False, "linear"),
     )
     ours, theirs = (
-        fit_basis(data, basis, replace(settings, correlation=each), shrink=False)
+        fit_basis(data, basis, replace(settings, correlation=each))
         for each in (correlation, INDEPENDENCE)
     )
     rho = agent.rho_ or getattr(ours.solution.correlation, "rho", np.nan)
@@ -175,9 +188,7 @@ def _against_fqi(agent: LinearAgent, data: ClusteredDataset) -> list[Finding]:
             Finding("precision", True, np.nan, f"{said} The data are too few to compare with FQI.")
         ]
 
-    (gfqi, gfqi_moves), (fqi, fqi_moves) = (
-        _mean_contrasts(f, data, agent.gamma, units) for f in (ours, theirs)
-    )
+    (gfqi, gfqi_moves), (fqi, fqi_moves) = (_mean_contrasts(f, data, units) for f in (ours, theirs))
     gain = fqi_moves.var(axis=0).sum() / max(gfqi_moves.var(axis=0).sum(), 1e-300)
     said += f" GFQI estimates the mean action effects with {gain:.1f} times the precision of FQI."
     se = np.sqrt(jackknife.covariance(gfqi_moves - fqi_moves).diagonal())
@@ -216,6 +227,7 @@ def diagnose(agent: LinearAgent, data: ClusteredDataset) -> pd.DataFrame:
             _clusters(data),
             *_against_fqi(agent, data),
             _persistence(errors, data),
+            _drift(data),
             _variation(data),
             _overlap(data),
         ]

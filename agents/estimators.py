@@ -100,6 +100,7 @@ class LinearAgent(Agent):
 
         Actions are numbers or labels. The jackknife leaves out one cluster at a time.
         `over="blocks"` gives shorter intervals, valid only if shared noise does not persist.
+        Under `degree="auto"` the interval allows for shrinkage, so the estimate is not its middle.
         """
         checked = self._checked(states)
         signs = np.zeros((len(self._q.arms), 1))
@@ -137,7 +138,7 @@ class LinearAgent(Agent):
         if over not in self._uncertainties:
             if self._data is None:
                 raise unknown("jackknife unit", over, jackknife.OVER)
-            self._uncertainties[over] = uncertainty(self._fitted, self._data, self._gamma, over)
+            self._uncertainties[over] = uncertainty(self._fitted, self._data, over)
         return self._uncertainties[over]
 
     def _to_json(self) -> dict[str, Any]:

@@ -33,7 +33,7 @@ class Evaluation:
     """The expected discounted return from a subject's first state.
 
     Attributes:
-        estimate, se, lower, upper: the policy's value. With too few clusters the last three are NaN.
+        estimate, se, lower, upper: the policy's value. Too few clusters leave the last three NaN.
         differences: a row for "behaviour" and for each "always <action>", with that alternative's
             own `value`, and `estimate`, `se`, `lower` and `upper` of the policy's gain over it.
         cross_fitted: whether the policy was learned anew without the clusters that judged it.
@@ -56,8 +56,9 @@ def _cross_fitted(agent: Any, evaluator: Evaluator) -> tuple[Valued, float]:
     """Each unit's jackknife pseudo-value, under the policy learned without its fold.
 
     To first order a pseudo-value holds its own unit's noise alone, which that policy never saw.
-    The folds still depend on each other through their policies. The second result is the
-    variance that this adds: the jackknife variance of the value as the policy changes.
+    The folds still depend on each other through their policies, and the second result is the
+    variance that this adds. It grows with the share of states whose action is in doubt, which
+    between independent datasets is √(K − 1) times what it is between K folds.
     """
     data, units = evaluator.data, evaluator.units
     if (count := min(units.max() + 1, MOST_FOLDS)) < 2:
@@ -66,7 +67,7 @@ def _cross_fitted(agent: Any, evaluator: Evaluator) -> tuple[Valued, float]:
         )
     fold = np.empty(units.max() + 1, int)
     fold[units] = shuffled_ranks(data, units) % count
-    pseudo, values, unconverged = np.empty(len(fold)), [], 0
+    pseudo, influences, unconverged = np.empty(len(fold)), [], 0
     for k in track(range(count), "Cross-fitting", count, long=len(data) > 20_000):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -74,12 +75,14 @@ def _cross_fitted(agent: Any, evaluator: Evaluator) -> tuple[Valued, float]:
         unconverged += not getattr(learner, "converged_", True)
         valued = evaluator.value(learner)
         pseudo[fold == k] = valued.value + valued.influence[fold == k]
-        values.append(valued.value)
+        influences.append(valued.influence)
     if unconverged:
         warnings.warn(
             f"{unconverged} of {count} cross-fitted policies did not converge.", stacklevel=3
         )
-    return Valued(pseudo.mean(), pseudo - pseudo.mean()), float(np.var(values) * (count - 1))
+    changes = influences - np.mean(influences, axis=0)
+    extra = np.sqrt(count - 1) * changes.var(axis=1, ddof=1).mean() / len(fold)
+    return Valued(pseudo.mean(), pseudo - pseudo.mean()), float(extra)
 
 
 def _check_compatible(agent: Agent, data: ClusteredDataset) -> None:

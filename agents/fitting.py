@@ -11,8 +11,8 @@ from agents.basis import Basis, Transformed, full_basis, graded_basis
 from agents.correlation import WorkingCorrelation
 from agents.design import Arms, Design
 from agents.folds import folds
-from agents.prior import Prior
-from agents.solver import Problem, Solution, solve
+from agents.prior import ADAPTIVE, Grid, Prior
+from agents.solver import Problem, Solution, newton, solve
 from agents.variance import standard_deviations
 from clustered_mdp.checks import Array
 from clustered_mdp.dataset import ClusteredDataset
@@ -60,17 +60,20 @@ class Fit:
     """A Q-function, and enough of how it was found to set up its equation again."""
 
     q: QFunction
+    settings: Settings
     solution: Solution
     sigma: Array | None
     instruments: Array | None  # None where they are φ
     aliased: Array  # (K, p): the coefficients that the data could not tell apart from others
 
 
-def fit_basis(data: ClusteredDataset, basis: Basis, settings: Settings, shrink: bool) -> Fit:
+def fit_basis(
+    data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None = None
+) -> Fit:
     """A pilot fit with constant σ and Z = φ supplies the TD errors for σ and the policy for φ*."""
     arms, gamma = Arms.of(data), settings.gamma
     design = plain = Design.of(data, basis, arms)
-    prior = Prior(basis.orders, len(arms.actions), len(arms)) if shrink else None
+    prior = Prior(grid, basis.orders, len(arms.actions), len(arms)) if grid else None
     problem = Problem(
         design, design.current, gamma, settings.correlation, prior, settings.tolerance
     )
@@ -88,12 +91,15 @@ def fit_basis(data: ClusteredDataset, basis: Basis, settings: Settings, shrink: 
         next_arms = plain.greedy(solution.beta)[0]
         instruments = phi_star.instruments(settings.phi_star, data, plain, next_arms, gamma)
         instruments = instruments if sigma is None else instruments / sigma
-        solution = solve(replace(problem, instruments=instruments, prior=None), solution)
+        # With a rich φ*, Bellman updates can overshoot a sound root. Newton's method cannot.
+        found = newton(replace(problem, instruments=instruments, prior=None), solution)
+        stable = found is not None and solution.converged
+        solution = replace(found[0] if found else solution, converged=stable)
     q = QFunction(basis, arms, design.in_reward_units(solution.beta, gamma))
-    aliased = np.full(q.coefficients.size, not shrink)
-    if not shrink:
+    aliased = np.full(q.coefficients.size, not grid)
+    if not grid:
         aliased[design.estimable] = False
-    return Fit(q, solution, sigma, instruments, aliased.reshape(len(arms), -1))
+    return Fit(q, settings, solution, sigma, instruments, aliased.reshape(len(arms), -1))
 
 
 def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
@@ -108,7 +114,7 @@ def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
     for k in track(range(CV_FOLDS), "Choosing the degree", CV_FOLDS, long=len(data) > 50_000):
         train, test = data.subset(fold != k), data.subset(fold == k)
         for i, degree in enumerate(degrees):
-            q = fit_basis(train, full_basis(train.states, degree), rough, shrink=False).q
+            q = fit_basis(train, full_basis(train.states, degree), rough).q
             errors = q.td_errors(test, settings.gamma)
             errors = errors[np.isfinite(errors)]  # an action may occur in the held-out fold alone
             losses[i] += errors @ errors
@@ -128,4 +134,4 @@ def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: S
     else:
         chosen = cross_validated_degree(data, settings) if degree == "cv" else int(degree)
         basis = full_basis(data.states, chosen)
-    return fit_basis(data, basis, settings, shrink=degree == "auto")
+    return fit_basis(data, basis, settings, ADAPTIVE if degree == "auto" else None)

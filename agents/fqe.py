@@ -1,25 +1,27 @@
 """Fitted Q-evaluation: the estimating equation of GFQI, with a given policy in place of the max."""
 
+import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
 from agents import jackknife
-from agents.basis import Basis, graded_basis
+from agents.basis import Basis, graded_basis, independent_rows
 from agents.correlation import WorkingCorrelation
-from agents.design import Arms, Design, by_arm, independent_rows, one_hot
+from agents.design import Arms, Design, by_arm, one_hot
+from agents.solver import contraction
 from clustered_mdp.checks import Array
 from clustered_mdp.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy, action_probabilities
 
-ROWS_PER_TERM = 30
+ROWS_PER_TERM, FEWEST_PER_SIDE = 30, 20
 
 
 def modest_basis(data: ClusteredDataset, arms: Arms) -> Basis:
     """As many terms as the rarest action's rows can carry without a penalty."""
     rarest = int(np.bincount(data.actions)[arms.actions].min())
     budget = min(rarest // ROWS_PER_TERM, 256 // len(arms))
-    return graded_basis(data.states, budget, highest=4 if rarest < 3000 else 6)
+    return graded_basis(data.states, budget, highest=4 if rarest < 1000 else 8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,45 +46,51 @@ class Evaluator:
         self.arms = Arms.of(data)
         basis = modest_basis(data, self.arms)
         self.design = design = Design.of(data, basis, self.arms)
-        self.starts = basis(data.states[data.first_rows])
+        self.features, self.orders = basis(data.states), basis.orders
         # The correlation comes from the TD errors of the behaviour's mix of actions.
         shares = np.bincount(self.arms.taken(data)) / len(data)
         current = design.current[design.estimable]
         slopes = current - gamma * by_arm(design.following, shares[:, None])[design.estimable]
-        self.weighted = current
+        weighted = current
         for _ in range(3):
-            beta = np.linalg.solve(self.weighted @ slopes.T, self.weighted @ design.rewards)
+            beta = np.linalg.solve(weighted @ slopes.T, weighted @ design.rewards)
             correlation = correlation.estimate(
                 design.rewards - beta @ slopes, data.blocks, len(beta)
             )
-            self.weighted = correlation.solve(current, data.blocks)
+            weighted = correlation.solve(current, data.blocks)
         self.correlation = correlation
 
     def value(self, policy: Policy) -> Valued:
+        """Each arm gets one more feature: the policy's own chance of it.
+
+        No polynomial follows a policy's switches. With this feature, errors of the basis on the
+        two sides of a switch cannot leak into the value.
+        """
         data, design, first = self.data, self.design, self.data.first_rows
-        following = self._arm_weights(
-            policy, data.next_states, data.next_available, ~data.terminals
-        )
-        available = None if data.available is None else data.available[first]
-        initial = self._arm_weights(policy, data.states[first], available, True)
-        slopes = design.current - self.gamma * by_arm(design.following, following)
-        free = design.estimable
-        return self._solve(self.weighted, slopes[free], by_arm(self.starts, initial)[free])
+        now = self._arm_weights(policy, data.states, data.available, True)
+        then = self._arm_weights(policy, data.next_states, data.next_available, ~data.terminals)
+        taken = one_hot(self.arms.taken(data), len(self.arms))
+        sides = np.minimum((taken * now).sum(axis=1), (taken * (1 - now)).sum(axis=1))
+        switching = sides >= FEWEST_PER_SIDE
+
+        def features(state_features: Array, arms: Array, chances: Array) -> Array:
+            return np.vstack([by_arm(state_features, arms), (arms * chances)[switching]])
+
+        current = features(self.features, taken, now)
+        following = features(design.following, then, then * ~data.terminals)
+        starts = features(self.features[:, first], now[:, first], now[:, first])
+        orders = np.append(np.tile(self.orders, len(self.arms)), np.ones(switching.sum()))
+        return self._solve(current, following, starts, orders)
 
     def behaviour_value(self) -> Valued:
         """The data are on-policy for it, so V(s) needs neither actions nor their probabilities."""
         data, design = self.data, self.design
-        features = design.current.reshape(len(self.arms), -1, len(data)).sum(axis=0)
         now = then = np.ones((1, len(data)), bool)
-        if self.arms.when_unavailable and data.available is not None:
-            now, then = (one_hot(flags, 2) for flags in (data.available, data.next_available))
-        current = by_arm(features, now)
-        free = independent_rows(current @ current.T, len(features))
-        slopes = current - self.gamma * by_arm(design.following, then)
-        starts = by_arm(self.starts, now[:, data.first_rows])
-        return self._solve(
-            self.correlation.solve(current[free], data.blocks), slopes[free], starts[free]
-        )
+        if self.arms.when_unavailable:
+            now, then = (one_hot(data.columns[name], 2) for name in ("available", "next_available"))
+        current = by_arm(self.features, now)
+        following, orders = by_arm(design.following, then), np.tile(self.orders, len(now))
+        return self._solve(current, following, current[:, data.first_rows], orders)
 
     def _arm_weights(
         self, policy: Policy, states: Array, available: Array | None, matters: Array | bool
@@ -102,9 +110,35 @@ class Evaluator:
         weights[self.arms.when_unavailable] += ~choosing
         return weights
 
-    def _solve(self, weighted: Array, slopes: Array, starts: Array) -> Valued:
+    def _stable_features(
+        self, weighted: Array, current: Array, following: Array, orders: Array
+    ) -> Array:
+        """The estimable features, less the highest orders until the policy's value is stable."""
+        free = independent_rows(current @ current.T, len(current))
+        now, then = weighted @ current.T, weighted @ following.T
+        for highest in range(max(int(orders.max()), 1), 0, -1):
+            free = free[orders[free] <= highest]
+            keep = np.ix_(free, free)
+            if (factor := contraction(now[keep], then[keep], self.gamma)) < (1 + self.gamma) / 2:
+                break
+        if factor >= 1:
+            warnings.warn(
+                "A policy leads to states that the data do not cover, so its value is unstable. Do "
+                "not rely on it. Lower gamma, or add data.",
+                stacklevel=5,
+            )
+        return free
+
+    def _solve(self, current: Array, following: Array, starts: Array, orders: Array) -> Valued:
         """The mean Q at the first states. Leaving a unit out moves both β and those states."""
         design, count = self.design, self.units.max() + 1
+        weighted = self.correlation.solve(current, design.blocks)
+        free = self._stable_features(weighted, current, following, orders)
+        weighted, slopes, starts = (
+            weighted[free],
+            (current - self.gamma * following)[free],
+            starts[free],
+        )
         jacobian = weighted @ slopes.T
         beta = np.linalg.solve(jacobian, weighted @ design.rewards)
         value, influence = starts.mean(axis=1) @ beta, np.zeros(count)

@@ -4,87 +4,60 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from agents import jackknife
 from agents.design import Design
-from agents.fitting import Fit
+from agents.fitting import Fit, fit_basis
+from agents.prior import WIDE
 from clustered_mdp.checks import Array
 from clustered_mdp.dataset import ClusteredDataset
 
 
 @dataclass(frozen=True, eq=False)
 class Uncertainty:
-    """Two (P, P) covariances in the reward's units, and the number of units behind the first.
+    """The (P,) coefficients that intervals surround, and their jackknife covariance."""
 
-    `sampling` is the jackknife's. `shrinkage` is the expected square of the bias that the prior
-    brings, which no resampling can see. It is None for an unpenalised fit.
-    """
-
-    sampling: Array
-    shrinkage: Array | None
+    center: Array
+    covariance: Array
     count: int
     over: str
 
     def table(self, weights: Array, coefficients: Array, level: float) -> pd.DataFrame:
         """Estimates and intervals of the combinations in the (P, n) `weights`."""
-
-        def variance(matrix: Array | None) -> Array | float:
-            return (
-                0.0 if matrix is None else np.maximum((matrix @ weights * weights).sum(axis=0), 0)
-            )
-
         t = jackknife.critical_value(self.count, self.over, level)
-        sampling, shrinkage = variance(self.sampling) + 0 * t, variance(self.shrinkage)
-        # Only the sampling part was estimated from a few clusters, so only it needs Student's t.
-        half = np.sqrt(t**2 * sampling + special.ndtri((1 + level) / 2) ** 2 * shrinkage)
-        estimate, se = coefficients.reshape(-1) @ weights, np.sqrt(sampling + shrinkage)
-        return pd.DataFrame(
-            {"estimate": estimate, "se": se, "lower": estimate - half, "upper": estimate + half}
-        )
+        variance = np.maximum((self.covariance @ weights * weights).sum(axis=0), 0)
+        se = np.full_like(variance, np.nan) if np.isnan(t) else np.sqrt(variance)
+        estimate, center = coefficients.reshape(-1) @ weights, self.center @ weights
+        lower, upper = np.minimum(center - t * se, estimate), np.maximum(center + t * se, estimate)
+        return pd.DataFrame({"estimate": estimate, "se": se, "lower": lower, "upper": upper})
 
 
-@dataclass(frozen=True, eq=False)
-class Linearisation:
-    """A fit's equation near its root, on the coefficients that are `free`."""
-
-    free: Array
-    jacobian: Array
-    weighted: Array
-    slopes: Array
-    errors: Array
-    reward_scale: float
-    size: int
-
-    @staticmethod
-    def of(fit: Fit, data: ClusteredDataset, gamma: float) -> "Linearisation":
-        solution, design = fit.solution, Design.of(data, fit.q.basis, fit.q.arms)
-        design = design if fit.sigma is None else design.divided_by(fit.sigma)
-        errors, arms = design.td_errors(solution.beta, gamma)
-        free = np.flatnonzero(~fit.aliased)
-        instruments = design.current if fit.instruments is None else fit.instruments
-        weighted = solution.correlation.solve(instruments[free], design.blocks)
-        slopes = (design.current - gamma * design.next_features(arms))[free]
-        jacobian = weighted @ slopes.T + (0 if solution.penalty is None else solution.penalty)
-        size = fit.aliased.size
-        return Linearisation(free, jacobian, weighted, slopes, errors, design.reward_scale, size)
-
-    def shifts(self, index: Array) -> Array:
-        """(n, P) changes of the coefficients, in the reward's units, with each unit left out."""
-        moves = np.zeros((index.max() + 1, self.size))
-        if len(moves) > 1:
-            parts = self.jacobian, self.weighted, self.slopes, self.errors
-            moves[:, self.free] = jackknife.shifts(*parts, index)
-        return moves * self.reward_scale
+def coefficient_shifts(fit: Fit, data: ClusteredDataset, units: Array) -> Array:
+    """(n, P) changes of the coefficients, in the reward's units, with each unit left out."""
+    moves = np.zeros((units.max() + 1, fit.aliased.size))
+    if len(moves) == 1:
+        return moves
+    solution, gamma, free = fit.solution, fit.settings.gamma, np.flatnonzero(~fit.aliased)
+    design = Design.of(data, fit.q.basis, fit.q.arms)
+    design = design if fit.sigma is None else design.divided_by(fit.sigma)
+    errors, arms = design.td_errors(solution.beta, gamma)
+    instruments = design.current if fit.instruments is None else fit.instruments
+    weighted = solution.correlation.solve(instruments[free], design.blocks)
+    slopes = (design.current - gamma * design.next_features(arms))[free]
+    jacobian = weighted @ slopes.T + (0 if solution.penalty is None else solution.penalty)
+    moves[:, free] = jackknife.shifts(jacobian, weighted, slopes, errors, units)
+    return moves * design.reward_scale
 
 
-def uncertainty(fit: Fit, data: ClusteredDataset, gamma: float, over: str) -> Uncertainty:
-    index = jackknife.units(data, over)
-    linear, shrinkage = Linearisation.of(fit, data, gamma), None
-    if (penalty := fit.solution.penalty) is not None:
-        # The bias is −J⁻¹Λβ, and under the prior β has covariance σ²Λ⁻¹.
-        variance = linear.errors @ linear.errors / max(len(data) - fit.solution.n_params, 1)
-        inverse = np.linalg.inv(linear.jacobian) * linear.reward_scale
-        shrinkage = variance * inverse @ penalty @ inverse.T
-    moves = linear.shifts(index)
-    return Uncertainty(jackknife.covariance(moves), shrinkage, len(moves), over)
+def uncertainty(fit: Fit, data: ClusteredDataset, over: str) -> Uncertainty:
+    """The prior trades bias for variance, and no resampling can see that bias.
+
+    So under the prior, intervals surround a second fit that is hardly shrunk at all.
+    """
+    units = jackknife.units(data, over)
+    if fit.solution.penalty is not None:
+        fit = fit_basis(data, fit.q.basis, fit.settings, WIDE)
+    moves = coefficient_shifts(fit, data, units)
+    return Uncertainty(
+        fit.q.coefficients.reshape(-1), jackknife.covariance(moves), len(moves), over
+    )

@@ -7,25 +7,35 @@ among the terms of that order. The two scales and the decay are averaged by marg
 
 from functools import lru_cache
 from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
 from clustered_mdp.checks import Array
 
-LEVEL_SCALES = (0.03, 0.15, 0.7, 3.0)
-CONTRAST_SCALES = (0.01, 0.03, 0.1, 0.3, 1.0)
-DECAYS = (0.1, 0.25, 0.6)
+
+class Grid(NamedTuple):
+    level_scales: tuple[float, ...]
+    contrast_scales: tuple[float, ...]
+    decays: tuple[float, ...]
+
+
+ADAPTIVE = Grid((0.03, 0.15, 0.7, 3.0), (0.01, 0.03, 0.1, 0.3, 1.0), (0.1, 0.25, 0.6))
+# For intervals. It leaves low orders all but free, so that shrinkage brings next to no bias.
+WIDE = Grid((3.0,), (1.0,), (0.2, 0.45, 0.8))
 FLAT = 1e4  # the level's intercept is left free
 
 
 @lru_cache(maxsize=16)
-def _grid(orders: tuple[int, ...], n_actions: int, n_arms: int) -> tuple[Array, Array]:
+def _precisions(
+    grid: Grid, orders: tuple[int, ...], n_actions: int, n_arms: int
+) -> tuple[Array, Array]:
     """The rotation from arms to level and contrasts, and (G, P) prior precisions after it."""
     order = np.array(orders)
     shares = np.sqrt(np.bincount(order)[order])
     sds = []
-    for level_scale, contrast_scale, decay in product(LEVEL_SCALES, CONTRAST_SCALES, DECAYS):
+    for level_scale, contrast_scale, decay in product(*grid):
         shape = decay ** np.maximum(order - 1, 0) / shares
         level = np.where(order == 0, FLAT, level_scale * shape)
         contrasts = [np.sqrt(2) * contrast_scale * shape] * (n_actions - 1)
@@ -36,8 +46,8 @@ def _grid(orders: tuple[int, ...], n_actions: int, n_arms: int) -> tuple[Array, 
 
 
 class Prior:
-    def __init__(self, orders: Array, n_actions: int, n_arms: int) -> None:
-        self._rotation, self._precisions = _grid(tuple(orders), n_actions, n_arms)
+    def __init__(self, grid: Grid, orders: Array, n_actions: int, n_arms: int) -> None:
+        self._rotation, self._precisions = _precisions(grid, tuple(orders), n_actions, n_arms)
 
     def penalty(self, information: Array, score: Array, variance: float) -> Array:
         """Λ such that (information + Λ)⁻¹ score is the posterior mean, averaged over the grid.

@@ -7,6 +7,7 @@ updates would flee, the solver starts again with the paper's slower iteration.
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 
@@ -55,7 +56,7 @@ def _solve_linear(matrix: Array, vector: Array, free: Array | None) -> Array:
     return beta
 
 
-def free_coefficients(design: Design, penalty: Array | None) -> Array | None:
+def _free_coefficients(design: Design, penalty: Array | None) -> Array | None:
     return design.estimable if penalty is None else None
 
 
@@ -63,19 +64,19 @@ def _myopic(problem: Problem) -> Solution:
     """Least squares on the rewards alone: the first step from Q = 0, which favours no action."""
     design, size = problem.design, len(problem.instruments)
     ridge = None if problem.prior is None else np.eye(size) * (1 + len(design.rewards) / 1000)
-    free = free_coefficients(design, ridge)
+    free = _free_coefficients(design, ridge)
     matrix = design.gram if ridge is None else design.gram + ridge
     beta = _solve_linear(matrix, design.current @ design.rewards, free)
     return Solution(beta, problem.correlation, ridge, 0 if free is None else len(free))
 
 
 def _rounds(
-    problem: Problem, start: Solution | None, newton: bool
+    problem: Problem, start: Solution | None, by_newton: bool
 ) -> Iterator[tuple[Solution, Sums]]:
     design, gamma, prior = problem.design, problem.gamma, problem.prior
     system = equation(design, problem.instruments, problem.correlation)
     last = start or _myopic(problem)
-    free, rows = free_coefficients(design, last.penalty), len(design.rewards)
+    free, rows = _free_coefficients(design, last.penalty), len(design.rewards)
     errors, arms = design.td_errors(last.beta, gamma if start else 0.0)
     adapting = prior is not None
     for count in range(1, 10**9):
@@ -88,14 +89,14 @@ def _rounds(
             penalty = prior.penalty(sums.current, targets, variance)
             n_params = np.trace(np.linalg.solve(sums.current + penalty, sums.current))
         current = sums.current if penalty is None else sums.current + penalty
-        if newton:
+        if by_newton:
             beta = _solve_linear(current - gamma * sums.following, sums.reward, free)
         else:
             beta = _solve_linear(current, targets, free)
         step = beta - last.beta
         change = math.sqrt(abs(step @ design.gram @ step) / rows)
         adapting &= count < 3 or (
-            change > SETTLED and count < ADAPTIVE_ROUNDS * (1 if newton else 5)
+            change > SETTLED and count < ADAPTIVE_ROUNDS * (1 if by_newton else 5)
         )
         # In the first round the correlation came from other errors, so it cannot be the last.
         done = change < problem.tolerance and count > 1
@@ -106,32 +107,38 @@ def _rounds(
         errors, arms = design.td_errors(beta, gamma)
 
 
-def _is_stable(sums: Sums, gamma: float, free: Array | None) -> bool:
-    """Whether Bellman updates near the root shrink towards it."""
-    keep = (slice(None),) if free is None else np.ix_(free, free)
-    update = gamma * np.linalg.solve(sums.current[keep], sums.following[keep])
-    return bool(np.abs(np.linalg.eigvals(update)).max() < 1)
+def contraction(current: Array, following: Array, gamma: float) -> float:
+    """The factor by which Bellman updates near a root shrink towards it. From 1 up they flee it."""
+    return float(np.abs(np.linalg.eigvals(gamma * np.linalg.solve(current, following))).max())
 
 
-def solve(problem: Problem, start: Solution | None = None) -> Solution:
-    """The root. If none is found, the Bellman iterate that moved least, marked as unconverged."""
-    spent = 0
-    try:
-        for solution, sums in islice(_rounds(problem, start, newton=True), NEWTON_ROUNDS):
-            spent += 1
-            free = free_coefficients(problem.design, solution.penalty)
-            if solution.converged and _is_stable(sums, problem.gamma, free):
-                return solution
-    except np.linalg.LinAlgError:
-        pass  # some policy on the way has no value in this basis
-    patience = min(
-        5000, 50 + int(2 * math.log(problem.tolerance) / math.log(max(problem.gamma, 0.5)))
-    )
-    best = start or _myopic(problem)
-    best = replace(best, change=math.inf, converged=False)
-    for solution, _ in islice(_rounds(problem, start, newton=False), patience):
-        if solution.rounds > 1 and solution.change < best.change:
+def newton(problem: Problem, start: Solution | None) -> tuple[Solution, Sums] | None:
+    with suppress(np.linalg.LinAlgError):  # some policy on the way has no value in this basis
+        for solution, sums in islice(_rounds(problem, start, by_newton=True), NEWTON_ROUNDS):
+            if solution.converged:
+                return solution, sums
+    return None
+
+
+def _bellman(problem: Problem, start: Solution | None) -> Solution:
+    """The paper's iteration. If it does not converge, the iterate that moved least."""
+    rounds = math.log(problem.tolerance) / math.log(max(problem.gamma, 0.5))
+    iterates = islice(_rounds(problem, start, by_newton=False), min(5000, 50 + int(2 * rounds)))
+    best = replace(next(iterates)[0], change=math.inf)
+    for solution, _ in iterates:
+        if solution.change < best.change:
             best = solution
         elif solution.change > 1e3 * best.change:
             break
-    return replace(best, rounds=spent + solution.rounds)
+    return best
+
+
+def solve(problem: Problem, start: Solution | None = None) -> Solution:
+    """A stable root, or else a stand-in that is marked as unconverged."""
+    if found := newton(problem, start):
+        solution, sums = found
+        free = _free_coefficients(problem.design, solution.penalty)
+        keep = (slice(None),) if free is None else np.ix_(free, free)
+        if contraction(sums.current[keep], sums.following[keep], problem.gamma) < 1:
+            return solution
+    return _bellman(problem, start)

@@ -189,7 +189,7 @@ class ClusteredDataset:
         columns = {name: column[np.asarray(rows)] for name, column in self.columns.items()}
         if not len(columns["rewards"]):
             raise ValueError("The subset has no transitions. Pick at least one row.")
-        return replace(self, **columns, intake=None)  # type: ignore[arg-type]
+        return replace(self, **columns, intake=None)
 
     def summary(self) -> str:
         """What the data hold and, for a table, why each of the other rows gave no transition."""

@@ -44,7 +44,7 @@ def one_data_set(world: str, n_clusters: int, seed: int) -> list[dict[str, Any]]
     rows = []
     for name, agent in AGENTS.items():
         contrast = agent.fit(data).contrast(states)
-        found = {"contrast": (contrast["lower"], contrast["upper"], true_contrast)}
+        found: dict[str, Any] = {"contrast": (contrast["lower"], contrast["upper"], true_contrast)}
         policies = {"learned": agent} | ({"fixed": fixed} if agent.degree == "auto" else {})
         for kind, policy in policies.items():
             result = evaluate(policy, data, GAMMA, correlation=agent.correlation)

@@ -78,7 +78,7 @@ def _wrap_config(config: Any, parameters: dict[str, Any]) -> Agent:
     steps = {"n_steps": parameters.pop("n_steps")} if "n_steps" in parameters else {}
     for name in parameters.keys() - config.__dataclass_fields__:
         raise unknown("setting of the d3rlpy config", name, config.__dataclass_fields__)
-    if inspect.isclass(config):
+    if callable(config):
         config = config.from_dict(config().to_dict() | parameters)
     elif parameters:
         raise ValueError(f"Set {', '.join(parameters)} in the d3rlpy config itself.")

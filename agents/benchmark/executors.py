@@ -64,7 +64,8 @@ def run_on_dask(cells: Sequence[Cell], address: str) -> Finished:
             f"No Dask scheduler answers at {address}. Start one, or check the address."
         ) from error
     with client:
-        waiting, keys = iter(cells), {}
+        waiting = iter(cells)
+        keys: dict[Any, str] = {}
         finished = distributed.as_completed(loop=client.loop)
         while True:
             for cell in islice(waiting, 2000 - len(keys)):

@@ -74,8 +74,8 @@ def plot(results: pd.DataFrame, metric: str = "regret", *, log: bool = False) ->
     grid = figure.subplots(len(panels), width, sharey=True, squeeze=False)
     for row, (values, rows) in zip(grid, panels, strict=True):
         title = ", ".join(f"{_NAMES.get(n, n)} = {v}" for n, v in zip(crossed, values, strict=True))
-        for axes, x in zip(row, swept or [None], strict=True):
-            if x is None:
+        for axes, x in zip(row, swept or [""], strict=True):
+            if not x:
                 _points(axes, rows, styles)
             else:
                 _curves(axes, rows[[x in s.split() for s in rows["sweep"]]], x, styles)

@@ -9,7 +9,7 @@ import pandas as pd
 from agents.benchmark.study import SETTINGS
 from clustered_mdp.checks import Array, unknown
 from clustered_mdp.files import VERSIONS, PathLike, check_stamp, existing, reading, stamp
-from clustered_mdp.tables.write import unescape_formula, write_table
+from clustered_mdp.tables.write import read_escaped_csv, write_table
 
 RESULTS_FILE = "results.csv"
 METRICS = ("regret", "regret_discounted", "value", "value_discounted", "fit_seconds")
@@ -29,8 +29,7 @@ def load_results(path: PathLike) -> pd.DataFrame:
     """Open a study's folder or its results.csv. `error` is missing where a cell succeeded."""
     file = existing(Path(path) / RESULTS_FILE if Path(path).is_dir() else path)
     with reading(file, "benchmark results"):
-        converters = dict.fromkeys(_TEXT, unescape_formula)
-        table = pd.read_csv(file, converters=converters, float_precision="round_trip")
+        table = read_escaped_csv(file, _TEXT)
         version = int(table["format_version"].iloc[0])
     check_stamp(stamp("results") | {"version": version}, "results", file)
     with reading(file, "benchmark results"):
@@ -55,7 +54,7 @@ def _paired(ours: Array, theirs: Array) -> dict[str, float]:
         return {}
     resamples = np.random.default_rng(0).integers(count, size=(2000, count))
     means = np.column_stack([pairs.mean(axis=1), pairs[:, resamples].mean(axis=2)])
-    found = {}
+    found: dict[str, float] = {}
     with np.errstate(divide="ignore", invalid="ignore"):
         for name, draws in (("difference", means[0] - means[1]), ("ratio", means[0] / means[1])):
             low, high = np.quantile(draws[1:], [0.025, 0.975]) if count > 1 else (np.nan, np.nan)

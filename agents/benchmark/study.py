@@ -77,7 +77,8 @@ class Study:
         keys = [each.name for each in fields(Study) if each.name != "folder"]
         for key in content.keys() - keys:
             raise unknown("study key", key, keys)
-        return Study(**{"agents": {}} | content, folder=Path(source).parent)
+        content.setdefault("agents", {})
+        return Study(**content, folder=Path(source).parent)
 
 
 def seed_list(study: Study) -> list[int]:

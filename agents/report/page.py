@@ -49,14 +49,17 @@ def _rules(
     def leaves(node: int, path: dict[tuple[int, bool], str]) -> Iterator[tuple[str, str]]:
         if (j := tree.feature[node]) < 0:
             action = model.classes_[tree.value[node].argmax()]
-            yield " and ".join(path.values()) or "always", data.action_labels[action]
+            yield (
+                " and ".join(path[key] for key in sorted(path)) or "always",
+                data.action_labels[action],
+            )
             return
         name, cut = data.state_names[j], _number(tree.threshold[node])
         below, above = (
             (f"not {name}", name) if categorical[j] else (f"{name} ≤ {cut}", f"{name} > {cut}")
         )
-        yield from leaves(tree.children_left[node], path | {(j, False): below})
-        yield from leaves(tree.children_right[node], path | {(j, True): above})
+        yield from leaves(tree.children_left[node], path | {(j, True): below})
+        yield from leaves(tree.children_right[node], path | {(j, False): above})
 
     return list(leaves(0, {})), model.score(states, actions)
 

@@ -1,8 +1,10 @@
 """The report's plots. Each draws on the Axes that it is given, and returns it."""
 
 from itertools import cycle
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
 from agents.estimators import LinearAgent
@@ -31,7 +33,8 @@ def _profile(data: ClusteredDataset, name: str) -> tuple[Array, Array, list[str]
     elif len(levels := np.unique(values)) <= 2:
         labels, varied = [f"{level:g}" for level in levels], levels[:, None]
     else:
-        varied = np.linspace(*np.quantile(values, [0.01, 0.99]), 80)[:, None]
+        low, high = np.quantile(values, [0.01, 0.99])
+        varied = np.linspace(low, high, 80)[:, None]
 
     def typical(variable: Variable, part: Array) -> Array:
         if variable.categories is None:
@@ -47,6 +50,11 @@ def _profile(data: ClusteredDataset, name: str) -> tuple[Array, Array, list[str]
     return np.arange(len(varied)) if labels else varied[:, 0], np.hstack(columns), labels
 
 
+def _reach(table: pd.DataFrame) -> Array:
+    """(2, n): how far each interval goes below and above its estimate."""
+    return np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy())
+
+
 def plot_contrast(
     agent: LinearAgent, data: ClusteredDataset, variable: str, ax: Axes, *, over: str = "clusters"
 ) -> Axes:
@@ -58,13 +66,16 @@ def plot_contrast(
     baseline, *others = np.flatnonzero(np.isfinite(agent.q_values(states[:1])[0])).tolist()
     for i, (action, colour) in enumerate(zip(others, cycle(COLOURS))):
         table = agent.contrast(states, action, baseline, over=over)
-        style = {"color": colour, "label": literal(f" {agent.action_labels_[action]}")}
+        style: dict[str, Any] = {
+            "color": colour,
+            "label": literal(f" {agent.action_labels_[action]}"),
+        }
         if labels:
             shift = 0.4 * ((i + 0.5) / len(others) - 0.5)
             ax.errorbar(
                 places + shift,
                 table["estimate"],
-                table["upper"] - table["estimate"],
+                _reach(table),
                 fmt="o",
                 **style,
             )
@@ -80,7 +91,7 @@ def plot_contrast(
         ylabel=literal(f"gain in Q over action {agent.action_labels_[baseline]}"),
     )
     if others:
-        ax.legend(frameon=False, title="action")
+        ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
     tidy(ax)
     return ax
 
@@ -91,7 +102,7 @@ def plot_values(evaluation: Evaluation, ax: Axes) -> Axes:
     ax.errorbar(
         table["estimate"],
         places,
-        xerr=table["upper"] - table["estimate"],
+        xerr=_reach(table),
         fmt="o",
         color=COLOURS[2],
     )
@@ -103,7 +114,7 @@ def plot_values(evaluation: Evaluation, ax: Axes) -> Axes:
 
 
 def plot_cluster_effects(agent: LinearAgent, data: ClusteredDataset, ax: Axes) -> Axes:
-    """The caterpillar plot: each cluster's random intercept in the TD errors, with 95% intervals."""
+    """The caterpillar plot: each cluster's random intercept in the TD errors, and its interval."""
     errors, clusters = agent._q.td_errors(data, agent.gamma), Blocks(data.cluster_index)
     errors = np.nan_to_num(errors, posinf=0)
     errors -= errors.mean()

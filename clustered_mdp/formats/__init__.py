@@ -4,6 +4,7 @@ A reader returns ClusteredDataset's fields, so that no format depends on the cla
 """
 
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -21,7 +22,7 @@ _WRITERS = {
     "parquet": flat.write_parquet,
     "minari": minari.write,
 }
-_READERS = {
+_READERS: dict[str, Callable[[Path], dict[str, Any]]] = {
     "npz": npz.read,
     "d3rlpy": d3rlpy.read,
     "csv": flat.read_csv,
@@ -63,6 +64,6 @@ def read(path: PathLike) -> dict[str, Any]:
     if (format := detect(path)) is None:
         raise ValueError(
             f"{path} is not a saved dataset, or is truncated. To read a table of your own, name "
-            "its columns: use ClusteredDataset.from_frame, or --subject, --time, --action, --reward."
+            "its columns, in ClusteredDataset.from_frame or with --subject, --time and the rest."
         )
-    return _READERS[format](Path(path))  # type: ignore[operator]
+    return _READERS[format](Path(path))

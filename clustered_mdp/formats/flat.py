@@ -6,11 +6,10 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from clustered_mdp.checks import Array
-from clustered_mdp.columns import LABELS
 from clustered_mdp.files import reading
 from clustered_mdp.formats.header import describe, parse, restore
 from clustered_mdp.imports import require
-from clustered_mdp.tables.write import escape_formulas, unescape_formula
+from clustered_mdp.tables.write import escape_formulas, read_escaped_csv
 
 if TYPE_CHECKING:
     from clustered_mdp.dataset import ClusteredDataset
@@ -53,10 +52,8 @@ def read_csv(path: Path) -> dict[str, Any]:
         text = pd.read_csv(path, nrows=1, compression=None)[HEADER].iloc[0]
     header = parse(text, path)
     with reading(path, "a dataset"):
-        labels = {_name(name): unescape_formula for name in LABELS if name in header["text_labels"]}
-        table = pd.read_csv(
-            path, converters=labels | {HEADER: str}, float_precision="round_trip", compression=None
-        )
+        labels = [_name(name) for name in header["text_labels"]]
+        table = read_escaped_csv(path, [*labels, HEADER])
         with path.open("rb") as file:  # a cut inside the last number would pass for another number
             file.seek(-4, 2)
             if not file.read().rstrip().endswith(b","):

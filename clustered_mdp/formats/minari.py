@@ -30,7 +30,7 @@ def write(data: "ClusteredDataset", path: Path) -> None:
     minari, h5py = _libraries()
     path.mkdir()
     storage = minari.dataset.minari_storage.MinariStorage.new(
-        path / "data",
+        path.resolve() / "data",  # Minari mishandles relative paths
         spaces.Box(-np.inf, np.inf, data.states.shape[1:], np.float64),
         spaces.Discrete(data.n_actions),
     )
@@ -57,7 +57,7 @@ def read(path: Path) -> dict[str, Any]:
         with reading(path, "a Minari dataset"):
             columns = join(
                 Episode(each.observations, each.actions, each.rewards, bool(each.terminations[-1]))
-                for each in minari.MinariDataset(path / "data").iterate_episodes()
+                for each in minari.MinariDataset(path.resolve() / "data").iterate_episodes()
             )
             h5 = h5py.File(path / _EXTRAS)
         with h5:

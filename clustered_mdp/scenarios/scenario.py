@@ -50,6 +50,7 @@ class Scenario:
         # A trial run finds a wrong shape now, where broadcasting could hide it later.
         count = self.n_actions + 16
         states = as_states(self.initial(np.random.default_rng(0), count), name="initial(rng, n)")
+        states = states if self.bounds is None else np.clip(states, *self.bounds)
         actions = np.arange(count) % self.n_actions
         object.__setattr__(self, "state_dim", states.shape[1])
         for name, noise, width in (

@@ -61,7 +61,7 @@ def _excel(path: Path, sheet: str | None, wanted: list[str], encoding: str | Non
 
 def _r_time(unit: str) -> Callable[[Any, Any], Any]:
     def convert(values: Any, attributes: Any) -> Any:
-        numbers = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
+        numbers: Any = np.ma.filled(np.ma.asarray(values, dtype=float), np.nan)
         zone = str(np.ravel(attributes.get("tzone", [""]))[0])
         moments = pd.to_datetime(numbers, unit=unit, utc=bool(zone))
         return moments.tz_convert(zone) if zone else moments

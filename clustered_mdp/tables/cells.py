@@ -1,5 +1,6 @@
 """One column's cells: as tidy text, identifiers, categories, or yes and no."""
 
+import difflib
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -86,11 +87,27 @@ class Column:
     def categories(self) -> tuple[Array, list[str]]:
         """Like `text`, but sorted, and with spellings merged under the commonest."""
         codes, texts = self.text
-        keys, labels = category_keys(texts), {}
+        keys = category_keys(texts)
+        labels: dict[tuple[int, float, str], str] = {}
         for i in np.argsort(-np.bincount(codes + 1, minlength=len(texts) + 1)[1:], kind="stable"):
             labels.setdefault(keys[i], re.sub(r"^(-?\d+)[.,]0+$", r"\1", texts[i]))
         order = {key: place for place, key in enumerate(sorted(labels))}
         return np.array([*(order[key] for key in keys), -1])[codes], [labels[key] for key in order]
+
+    def likely_typos(self) -> list[str]:
+        """A note for each label that is very rare, and all but spelt like a common one."""
+        codes, labels = self.categories()
+        counts = np.bincount(codes + 1, minlength=len(labels) + 1)[1:]
+        common = [label for label, count in zip(labels, counts, strict=True) if count >= 10]
+        return [
+            str(
+                self.error(
+                    np.argmax(codes == i), f"is kept as a label of its own. Is it {near[0]!r}?"
+                )
+            )
+            for i in np.flatnonzero(counts <= 2)
+            if (near := difflib.get_close_matches(labels[i], common, n=1, cutoff=0.7))
+        ]
 
     def matched(self, labels: Sequence[str]) -> Array:
         """Each row's position among known `labels`: −1 if missing, and −2 if it is none of them."""

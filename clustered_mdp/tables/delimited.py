@@ -93,7 +93,6 @@ def read(
     plain = delimiter != ";" and not any(re.search(r"\d,\d", cell) for cell in cells)
     inferred = {places[name] for name in wanted.numeric if plain}
     inferred -= {place for name, place in places.items() if name not in wanted.numeric}
-    numeric = {places[name] for name in wanted.numeric}
     options = {
         "sep": delimiter,
         "header": None,
@@ -104,9 +103,7 @@ def read(
         "skipinitialspace": True,
         "keep_default_na": False,
         "na_values": {i: ["", "NA"] if i in inferred else [""] for i in range(len(header))},
-        "dtype": {
-            i: object if i in numeric else "category" for i in set(places.values()) - inferred
-        },
+        "dtype": dict.fromkeys(set(places.values()) - inferred, object),
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)

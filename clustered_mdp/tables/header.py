@@ -15,7 +15,7 @@ def tidy(text: Any) -> str:
 
 
 def fold(text: Any) -> str:
-    return tidy(text).casefold()
+    return unicodedata.normalize("NFKC", tidy(text)).casefold()
 
 
 def count_named(row: Sequence[Any], wanted: Sequence[str]) -> int:

@@ -67,11 +67,11 @@ def _subject_key(
     rows = shared[subjects]
     moments = number_groups(subjects[rows], time[known][rows])
     if np.mean(np.bincount(moments)[moments] > 1) > 0.5:  # nobody is in two places at once
-        note = f"Subject numbers restart in each cluster, so a subject is {cluster} and {' and '.join(subject)}."
-        return (cluster, *subject), [note]
+        key = (cluster, *subject)
+        return key, [f"Subject numbers restart in each cluster, so their key is {', '.join(key)}."]
     note = (
-        f"{shared.sum():,} of {len(shared):,} subjects appear in several clusters, and are taken to "
-        f"have moved. If numbers restart in each cluster, add {cluster!r} to the subject's columns."
+        f"{shared.sum():,} of {len(shared):,} subjects appear in several clusters, and are taken "
+        f"to have moved. If numbers restart in each cluster, add {cluster!r} to the subject's key."
     )
     if shared.mean() > 0.25:
         warnings.warn(note, stacklevel=5)

@@ -1,5 +1,6 @@
 """From a table to a dataset's fields, with every row that gives no transition accounted for."""
 
+import warnings
 from dataclasses import replace
 from typing import Any
 
@@ -18,9 +19,9 @@ from clustered_mdp.tables.request import Request
 
 
 def _actions(
-    column: Column, baseline: object, available: Array
-) -> tuple[Array, list[str], list[str]]:
-    """Each row's action number (−1 if missing), the labels with the baseline first, and notes."""
+    column: Column, baseline: object, available: Array, notes: list[str]
+) -> tuple[Array, list[str]]:
+    """Each row's action number (−1 if missing), and the labels with the baseline first."""
     codes, texts = column.text
     fractional = np.array([key[1] % 1 != 0 for key in category_keys(texts[:1000])])
     many = len(texts) > 3 * LIMITS["actions"]
@@ -33,23 +34,24 @@ def _actions(
             f"is one of {len(names):,} different values, so the action looks continuous. Actions "
             f"must be discrete, and at most {LIMITS['actions']}. Cut the column into a few levels.",
         )
-    first, notes, idle = 0, [], codes[(available == 0) & (codes >= 0)]
+    first, idle = 0, codes[(available == 0) & (codes >= 0)]
     if baseline is not None:
         first = int(Column("", pd.Series([baseline])).matched(names)[0])
         if first < 0:
             raise unknown(f"baseline among the actions of {column.name!r}", baseline, names)
     elif len(idle):
         first = int(np.bincount(idle).argmax())
-        notes = [f"The baseline is {names[first]!r}, the usual action of unavailable subjects."]
+        notes.append(f"The baseline is {names[first]!r}, as for most unavailable subjects.")
     order = [first, *(i for i in range(len(names)) if i != first)]
-    return np.append(np.argsort(order), -1)[codes], [names[i] for i in order if names], notes
+    return np.append(np.argsort(order), -1)[codes], [names[i] for i in order if names]
 
 
-def _terminals(column: Column) -> tuple[Array, list[str]]:
+def _terminals(column: Column, notes: list[str]) -> Array:
     flags = column.flags()
     if np.isnan(flags).any() and not (flags == 0).any():
-        return np.nan_to_num(flags), [f"{column.name} holds only yes and blanks. A blank is no."]
-    return flags, []
+        notes.append(f"{column.name} holds only yes and blanks, so a blank means no.")
+        return np.nan_to_num(flags)
+    return flags
 
 
 def _probabilities(table: Table, name: str, available: Array) -> Array:
@@ -75,8 +77,7 @@ def _account(reasons: dict[str, Array], count: int) -> tuple[Array, dict[str, in
 
 def _only_seen(variable: Variable, values: Array, rows: Array) -> tuple[Variable, Array]:
     """Drop the categories that no transition starts from or leads to."""
-    if variable.categories is None:
-        return variable, values
+    assert variable.categories is not None
     seen = np.unique(values[rows]).astype(int)
     kept = tuple(variable.categories[i] for i in seen)
     return replace(variable, categories=kept), np.searchsorted(seen, values)
@@ -94,74 +95,22 @@ def _clusters(table: Table, request: Request, panel: Panel, rows: Array) -> dict
     return found
 
 
-def transitions(
-    source: pd.DataFrame | PathLike, r: Request, known: Schema | None = None
-) -> dict[str, Any]:
-    """With a `known` schema, the step, categories and actions are its own, and not inferred."""
-    step = known.step if known else parse_step(r.step)
-    table = Table(source, r.wanted, r.missing, r.decimal, r.encoding, r.sheet)
-    panel, count = link(table, r.subject, r.time, r.cluster, step, r.date_order), len(table)
-    rewards = table.numbers(r.reward)
-    available = np.ones(count) if r.available is None else table[r.available].flags()
-    if known:
-        actions, action_labels, notes = (
-            table[r.action].matched(known.action_labels),
-            list(known.action_labels),
-            [],
-        )
-    else:
-        actions, action_labels, notes = _actions(table[r.action], r.baseline, available)
-    ends, more = (np.zeros(count), []) if r.terminal is None else _terminals(table[r.terminal])
-    chances = (
-        np.ones(count) if r.probability is None else _probabilities(table, r.probability, available)
-    )
-
-    # An episode's end cuts the links: nothing follows it, and nothing lags across it.
-    previous = np.where(ends[panel.previous] == 1, -1, panel.previous)
-    following = np.where(ends == 1, np.arange(count), panel.following)
-    roles = [(name, False) for name in r.state] + [(name, True) for name in r.lag]
-    described = (states.describe(table, name, lag, name in r.categorical) for name, lag in roles)
-    variables = list(known.variables if known else described)
-    values = [states.read(table, variable, previous) for variable in variables]
-    incomplete = np.isnan(values).any(axis=0)
-    unseen = np.zeros(count, bool)
+def _unseen(variables: list[Variable], values: list[Array]) -> Array:
+    unseen = np.zeros(len(values[0]), bool)
     for variable, each in zip(variables, values, strict=True):
         unseen |= bool(variable.categories) & (each == states.UNSEEN)
-    groups = [name for name in (r.cluster, r.subcluster) if name is not None]
-    rows, left_out = _account(
-        {
-            "subject or time missing": ~panel.placed,
-            **{f"{name} missing": table[name].text[0] < 0 for name in groups},
-            "the subject's last row": panel.is_last & (following < 0),
-            "a gap before the subject's next row": following < 0,
-            "no previous row to lag from": (previous < 0) & bool(r.lag),
-            "state missing": incomplete,
-            "an action or category that the policy has not seen": unseen
-            | unseen[following]
-            | (actions == states.UNSEEN),
-            "action missing": actions < 0,
-            "reward missing": np.isnan(rewards),
-            "next state missing": incomplete[following],
-            "terminal flag missing": np.isnan(ends),
-            "probability missing": np.isnan(chances),
-            "availability missing, here or at the next time": np.isnan(
-                available + available[following]
-            ),
-            "treated while unavailable": (available == 0) & (actions > 0),
-        },
-        count,
-    )
-    after = following[rows]
-    for i, variable in enumerate([] if known else variables):
-        variables[i], values[i] = _only_seen(variable, values[i], np.concatenate([rows, after]))
-    schema = Schema(
+    return unseen
+
+
+def _schema(r: Request, panel: Panel, variables: list[Variable], actions: list[str]) -> Schema:
+    return Schema(
         cluster=r.cluster,
         subject=panel.key,
         time=r.time,
         step=panel.step,
         variables=tuple(variables),
         action=r.action,
-        action_labels=tuple(action_labels),
+        action_labels=tuple(actions),
         reward=r.reward,
         no_cluster=r.no_cluster,
         subcluster=r.subcluster,
@@ -169,6 +118,58 @@ def transitions(
         terminal=r.terminal,
         missing=tuple(r.missing),
     )
+
+
+def transitions(
+    source: pd.DataFrame | PathLike, r: Request, known: Schema | None = None
+) -> dict[str, Any]:
+    """With a `known` schema, the step, categories and actions are its own, and not inferred."""
+    step = known.step if known else parse_step(r.step)
+    table = Table(source, r.wanted, r.missing, r.decimal, r.encoding, r.sheet)
+    panel, count = link(table, r.subject, r.time, r.cluster, step, r.date_order), len(table)
+    notes, rewards = list(panel.notes), table.numbers(r.reward)
+    available = np.ones(count) if r.available is None else table[r.available].flags()
+    ends = np.zeros(count) if r.terminal is None else _terminals(table[r.terminal], notes)
+    chances = _probabilities(table, r.probability, available) if r.probability else np.ones(count)
+    if known:
+        variables, action_labels = list(known.variables), list(known.action_labels)
+        actions = table[r.action].matched(action_labels)
+    else:
+        actions, action_labels = _actions(table[r.action], r.baseline, available, notes)
+        roles = [(name, False) for name in r.state] + [(name, True) for name in r.lag]
+        variables = [states.describe(table, n, lagged, n in r.categorical) for n, lagged in roles]
+    for name in {r.action, *(each.column for each in variables if each.categories)}:
+        for typo in table[name].likely_typos():
+            warnings.warn(typo, stacklevel=3)
+
+    # An episode's end cuts the links: nothing follows it, and nothing lags across it.
+    previous = np.where(ends[panel.previous] == 1, -1, panel.previous)
+    following = np.where(ends == 1, np.arange(count), panel.following)
+    values = [states.read(table, variable, previous) for variable in variables]
+    incomplete, unseen = np.asarray(np.isnan(values).any(axis=0)), _unseen(variables, values)
+    groups = [name for name in (r.cluster, r.subcluster) if name is not None]
+    reasons = {
+        "subject or time missing": ~panel.placed,
+        **{f"{name} missing": table[name].text[0] < 0 for name in groups},
+        "the subject's last row": panel.is_last & (following < 0),
+        "a gap before the subject's next row": following < 0,
+        "no previous row to lag from": (previous < 0) & bool(r.lag),
+        "state missing": incomplete,
+        "a category that the policy has not seen": unseen | unseen[following],
+        "an action that the policy has not seen": actions == states.UNSEEN,
+        "action missing": actions < 0,
+        "reward missing": np.isnan(rewards),
+        "next state missing": incomplete[following],
+        "terminal flag missing": np.isnan(ends),
+        "probability missing": np.isnan(chances),
+        "availability missing, now or next": np.isnan(available + available[following]),
+        "treated while unavailable": (available == 0) & (actions > 0),
+    }
+    rows, left_out = _account(reasons, count)
+    after = following[rows]
+    for i, variable in enumerate(variables):
+        if variable.categories and not known:
+            variables[i], values[i] = _only_seen(variable, values[i], np.append(rows, after))
     return _clusters(table, r, panel, rows) | {
         "states": states.encode(variables, values, rows),
         "actions": actions[rows],
@@ -179,6 +180,6 @@ def transitions(
         "available": None if r.available is None else available[rows] == 1,
         "next_available": None if r.available is None else available[after] == 1,
         "n_actions": len(action_labels),
-        "schema": schema,
-        "intake": Intake(count, left_out, panel.notes + notes + more),
+        "schema": _schema(r, panel, variables, action_labels),
+        "intake": Intake(count, left_out, notes),
     }

@@ -1,6 +1,7 @@
 """Writing tables so that text stays text when a spreadsheet opens them."""
 
 import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,13 +13,16 @@ from clustered_mdp.imports import require
 
 # Text that already has apostrophes before its sign gets one more, so that escaping can be undone.
 _FORMULA = re.compile(r"'*(?:[\t\r]|\s*(?:[=@]|[+-](?!\d+(?:\.\d+)?$)))")
+# From 3.1, pandas reads floats exactly without being asked.
+_OLD_PANDAS = tuple(map(int, pd.__version__.split(".")[:2])) < (3, 1)
+_EXACT_FLOATS = {"float_precision": "round_trip"} if _OLD_PANDAS else {}
 
 
 def _escape(value: Any) -> Any:
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
 
 
-def unescape_formula(text: str) -> str:
+def _unescape(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
@@ -29,6 +33,20 @@ def escape_formulas(table: pd.DataFrame) -> pd.DataFrame:
         if column.dtype.kind == "O":
             escaped[name] = column.map(_escape)
     return escaped
+
+
+def read_escaped_csv(path: Path, text: Sequence[str]) -> pd.DataFrame:
+    """Read back exactly what was written through `escape_formulas`. Blank text stays blank."""
+    names = pd.read_csv(path, nrows=0, compression=None).columns
+    table = pd.read_csv(
+        path,
+        compression=None,
+        dtype=dict.fromkeys(text, object),
+        keep_default_na=False,
+        na_values={name: [""] for name in names if name not in text},
+        **_EXACT_FLOATS,
+    )
+    return table.assign(**{name: table[name].map(_unescape) for name in text})
 
 
 def _write_excel(table: pd.DataFrame, path: Path) -> None:

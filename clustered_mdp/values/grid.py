@@ -33,10 +33,9 @@ class Grid:
 
 def _means(function: Callable[[Array, Array], Array], states: Array, n_actions: int) -> Array:
     """(N, K): a function of one state variable under every action."""
-    columns = [function(states, np.full(len(states), a)) for a in range(n_actions)]
-    return np.column_stack(
-        [np.broadcast_to(c, (len(states), 1)) if np.ndim(c) != 1 else c for c in columns]
-    )
+    count = len(states)
+    columns = (np.ravel(function(states, np.full(count, a))) for a in range(n_actions))
+    return np.column_stack([np.broadcast_to(column, count) for column in columns])
 
 
 def _visited_range(scenario: Scenario) -> tuple[float, float]:
@@ -88,8 +87,12 @@ def discretise(scenario: Scenario) -> Grid:
     if isinstance(law := scenario.initial, Normal):
         initial = _cell_masses(edges, np.ravel(law.mean), np.sqrt(np.ravel(law.variance)))[0]
     else:
-        draws = np.clip(law(np.random.default_rng(0), 2_000_000), low, high)
-        initial = np.histogram(draws, edges)[0] / len(draws)
+        rng = np.random.default_rng(0)
+        draws = np.ravel(law(rng, 2_000_000))
+        draws = draws + (edges[1] - low) * rng.uniform(
+            -0.5, 0.5, len(draws)
+        )  # keeps an atom's mean
+        initial = np.histogram(np.clip(draws, low, high), edges)[0] / len(draws)
     return Grid(
         points, rewards, _cell_masses(edges, mean, spread, scenario.state_noise.df), initial
     )

@@ -1,0 +1,34 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
+
+.PHONY: demo test lint test-core
+
+demo: .venv/demo
+	$(BIN)/clustered-mdp benchmark demo --out runs/demo
+
+test: .venv/all
+	$(BIN)/pytest -n auto --maxprocesses 4
+
+lint: .venv/all
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# The core alone, installed from its wheel, with no torch and with the newest Gymnasium.
+test-core:
+	$(PYTHON) -m venv --clear .venv-core
+	grep -v '^gymnasium==' constraints.txt > .venv-core/constraints.txt
+	.venv-core/bin/pip install --quiet --no-compile --constraint .venv-core/constraints.txt '.[test]'
+	cd tests && ../.venv-core/bin/pytest -q -n auto --maxprocesses 4
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/demo: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[deep]'
+	touch $@
+
+.venv/all: pyproject.toml constraints.txt | $(BIN)/pip
+	$(INSTALL) '.[deep,files,minari,dask,test,lint]'
+	touch $@ .venv/demo

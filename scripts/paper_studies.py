@@ -1,0 +1,66 @@
+"""What the scripts of the paper's two simulation studies share."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from common import RUNS, publish
+
+from agents.benchmark import Study, plot, run, summarise
+from agents.benchmark.results import setting_columns
+
+DRAWN = ["GFQI", "GFQI cv", "AGTD cv", "FQI", "FQI cv", "CQL", "DoubleDQN", "behaviour"]
+PAIRS = [
+    ("GFQI cv", "FQI cv"),
+    ("GFQI", "FQI"),
+    ("GFQI", "GFQI cv"),
+    ("AGTD cv", "FQI cv"),
+    *((ours, deep) for ours in ("GFQI cv", "GFQI") for deep in ("CQL", "DoubleDQN")),
+    *((agent, "behaviour") for agent in ("GFQI cv", "FQI cv", "CQL", "DoubleDQN")),
+]
+
+
+def comparisons(results: pd.DataFrame) -> pd.DataFrame:
+    """For each pair: the geometric mean of its regret ratios over settings, and who won where."""
+    rows = []
+    for agent, baseline in PAIRS:
+        pair = summarise(results[results["agent"].isin([agent, baseline])], baseline)
+        pair = pair[pair["agent"] == agent].dropna(subset="ratio")
+        groups = [("all", pair), *(pair.groupby("psi") if "psi" in pair else [])]
+        rows += [
+            {
+                "agent": agent,
+                "baseline": baseline,
+                "psi": psi,
+                "settings": len(each),
+                "geometric_mean_ratio": np.exp(np.log(each["ratio"].clip(1e-3)).mean()),
+                "mean_ratio": each["ratio"].mean(),
+                "lower_regret": int((each["difference"] < 0).sum()),
+                "clearly_lower": int((each["difference_upper"] < 0).sum()),
+                "clearly_higher": int((each["difference_lower"] > 0).sum()),
+            }
+            for psi, each in groups
+            if len(each)
+        ]
+    return pd.DataFrame(rows)
+
+
+def reproduce(name: str, rollouts: Mapping[str, int] | None, log: bool = False) -> pd.DataFrame:
+    """Run a built-in study, and publish its figure and tables. `rollouts` get their own name."""
+    study = replace(Study.load(name), rollouts=rollouts)
+    name = name if rollouts is None else f"{name}-rollouts"
+    results = run(study, RUNS / name)
+    columns = [
+        *setting_columns(results)[1:],
+        "agent",
+        "seeds",
+        "failed",
+        "unconverged",
+        "mean",
+        "se",
+    ]
+    publish(name, summarise(results)[columns])
+    publish(f"{name}_comparisons", comparisons(results))
+    publish(name, plot(results[results["agent"].isin(DRAWN)], log=log))
+    return results

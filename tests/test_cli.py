@@ -1,0 +1,155 @@
+import json
+import sys
+from html.parser import HTMLParser
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from support import TRIAL, needs, python, simulate
+
+import agents
+from agents.cli import main
+from agents.report import plot_cluster_effects, plot_contrast, write_report
+from clustered_mdp import ClusteredDataset
+
+COLUMNS = (
+    "--cluster site --subject id --time day --state steps,mood --action message --reward sleep"
+)
+
+
+@pytest.fixture
+def command(tmp_path, trial, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    trial.to_csv("trial.csv", index=False)
+
+    def call(line, status=0):
+        monkeypatch.setattr(sys, "argv", ["clustered-mdp", *line.split()])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert stop.value.code == status, err
+        return err if status else out
+
+    return call
+
+
+def test_from_a_table_to_recommendations(command, tmp_path, trial):
+    fit = json.loads(command(f"fit trial.csv {COLUMNS} --gamma 0.5 --out fit --json"))
+    twin = agents.GFQI(0.5).fit(ClusteredDataset.from_frame(trial, **TRIAL))
+    assert (fit["transitions"], fit["converged"], fit["rho"]) == (
+        180,
+        True,
+        pytest.approx(twin.rho_),
+    )
+    assert fit["value"]["differences"]["behaviour"]["lower"] > 0
+    assert json.loads(command("evaluate fit trial.csv --json"))["estimate"] == pytest.approx(
+        fit["value"]["estimate"]
+    )
+    assert "210 of 210" in command("recommend fit/policy.json trial.csv --out next.csv")
+    assert command("recommend fit trial.csv") == (tmp_path / "next.csv").read_text(encoding="utf-8")
+    assert (
+        pd.read_csv("next.csv")["recommended"].tolist()
+        == agents.recommend(twin, trial)["recommended"].tolist()
+    )
+    assert "--overwrite" in command(f"fit trial.csv {COLUMNS} --out fit", 1)
+
+
+@pytest.mark.parametrize(
+    "out",
+    [
+        "d.npz",
+        "d.csv",
+        pytest.param("d.h5", marks=needs("d3rlpy")),
+        pytest.param("d.parquet", marks=needs("pyarrow")),
+        pytest.param("d-v0 --format minari", marks=needs("minari")),
+    ],
+)
+def test_fit_takes_whatever_collect_writes(command, out):
+    command(f"collect --scenario ihs --psi 9 --n-clusters 3 --seed 4 --out {out}")
+    fit = json.loads(command(f"fit {out.split()[0]} --degree 1 --json"))
+    assert fit["rho"] == pytest.approx(
+        agents.GFQI(degree=1).fit(simulate("ihs", 3, 4, 5, 5, psi=9)).rho_
+    )
+    assert fit["value"]["lower"] is None and not fit["diagnostics"]["clusters"]["ok"]
+
+
+def test_benchmark_prints_a_table_and_plot_redraws_it(command, tmp_path):
+    printed = command("benchmark demo --only GFQI,FQI --seeds 3 --workers 1 --out b")
+    assert "ratio to FQI" in printed and (tmp_path / "b" / "regret.png").read_bytes()[1:4] == b"PNG"
+    assert command("plot b --out again.svg").split("Wrote")[0] == printed.split("Wrote")[0]
+    assert "number of clusters" in (tmp_path / "again.svg").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        (f"fit absent.csv {COLUMNS}", "does not exist"),
+        (f"fit trial.csv {COLUMNS} --lag slep", "Did you mean 'sleep'"),
+        (f"fit trial.csv {COLUMNS} --gamma 1", "below 1"),
+        (f"fit trial.csv {COLUMNS} --over sites", "jackknife unit"),
+        ("fit trial.csv", "name its columns"),
+        ("fit trial.csv --cluster site", "--subject, --time"),
+        ("recommend trial.csv trial.csv", "cannot be read as a policy"),
+        ("collect --out d.npz --psi 3", "past 1"),
+        ("benchmark dmeo", "Did you mean 'demo'"),
+        ("plot trial.csv", "cannot be read as benchmark results"),
+    ],
+)
+def test_a_mistake_gets_a_message_and_writes_nothing(command, line, message, tmp_path):
+    assert message in command(line, 1)
+    assert [path.name for path in tmp_path.iterdir()] == ["trial.csv"]
+
+
+def test_a_deep_agent_without_its_extra_names_it(command, monkeypatch):
+    monkeypatch.setitem(sys.modules, "d3rlpy", None)
+    assert 'pip install ".[deep]"' in command("benchmark", 1)
+
+
+def test_help_loads_nothing_heavy():
+    code = """
+import atexit, sys
+atexit.register(lambda: print({"torch", "pandas", "matplotlib", "sklearn"} & set(sys.modules)))
+sys.argv = ["clustered-mdp", "--help"]
+from agents.cli import main
+main()
+"""
+    printed = python(code).stdout
+    assert "recommend" in printed and printed.endswith("set()\n")
+
+
+def test_the_report_stands_alone_and_keeps_text_as_text(trial, tmp_path):
+    hostile = "<script>$\\oops{$"
+    trial = trial.replace({"call": hostile, "low": hostile, "Bern": hostile}).rename(
+        columns={"sleep": hostile}
+    )
+    data = ClusteredDataset.from_frame(trial, **TRIAL | {"reward": hostile})
+    write_report(agents.GFQI().fit(data), data, tmp_path / "report.html")
+    tags, texts, parser = [], [], HTMLParser()
+    parser.handle_starttag, parser.handle_data = lambda *tag: tags.append(tag), texts.append
+    parser.feed((tmp_path / "report.html").read_text(encoding="utf-8"))
+    links = [
+        value for _, attributes in tags for name, value in attributes if name in ("src", "href")
+    ]
+    assert sum(link.startswith("data:image/png") for link in links) == 4
+    assert all(link.startswith(("data:", "#")) for link in links)
+    assert "script" not in dict(tags) and hostile in texts
+
+
+def test_the_plots_draw_the_numbers():
+    import statsmodels.api as sm
+
+    data = simulate("linear", n=12, persistence=0.9)
+    agent, (left, right) = agents.FQI(0, 1).fit(data), Figure().subplots(2)
+    x, y = plot_contrast(agent, data, "state_0", left).lines[0].get_data()
+    np.testing.assert_allclose(y, agent.contrast(x)["estimate"])
+    errors = data.rewards - agent.predict_value(data.states, data.actions)
+    mixed = sm.MixedLM(errors, np.ones(len(data)), data.clusters).fit()
+    drawn = [
+        y
+        for each in plot_cluster_effects(agent, data, right).containers
+        for y in each[0].get_ydata()
+    ]
+    np.testing.assert_allclose(
+        sorted(drawn), sorted(e.iloc[0] for e in mixed.random_effects.values()), atol=0.01
+    )

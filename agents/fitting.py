@@ -74,22 +74,20 @@ def fit_basis(
     arms, gamma = Arms.of(data), settings.gamma
     design = plain = Design.of(data, basis, arms)
     prior = Prior(grid, basis.orders, len(arms.actions), len(arms)) if grid else None
-    problem = Problem(
-        design, design.current, gamma, settings.correlation, prior, settings.tolerance
-    )
+    problem = Problem(design, None, gamma, settings.correlation, prior, settings.tolerance)
     solution, sigma, instruments = solve(problem), None, None
     if settings.model_variance:
         errors = design.td_errors(solution.beta, gamma)[0]
         sigma = standard_deviations(
-            errors, data.states, arms.taken(data), solution.correlation, data.blocks
+            errors, data.states, design.taken, solution.correlation, data.blocks
         )
     if sigma is not None:
         design = design.divided_by(sigma)
-        problem = replace(problem, design=design, instruments=design.current)
+        problem = replace(problem, design=design)
         solution = solve(problem, solution)
     if settings.phi_star != "linear" and gamma > 0:
-        next_arms = plain.greedy(solution.beta)[0]
-        instruments = phi_star.instruments(settings.phi_star, data, plain, next_arms, gamma)
+        next_arms = plain.td_errors(solution.beta, gamma)[1]
+        instruments = phi_star.instruments(settings.phi_star, plain, next_arms, gamma)
         instruments = instruments if sigma is None else instruments / sigma
         # With a rich φ*, Bellman updates can overshoot a sound root. Newton's method cannot.
         found = newton(replace(problem, instruments=instruments, prior=None), solution)
@@ -105,7 +103,7 @@ def fit_basis(
 def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
     """The paper's protocol: the degree with the least squared TD error on held-out clusters."""
     dim, arms = data.states.shape[1], len(Arms.of(data))
-    largest = min(CV_LARGEST, len(data) // 2)
+    largest = min(CV_LARGEST, max(len(data) // 8, 10))  # larger bases would only overfit, slowly
     degrees = [d for d in CV_DEGREES if d == 1 or math.comb(dim + d, d) * arms <= largest]
     if len(degrees) == 1:
         return 1
@@ -129,7 +127,7 @@ def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: S
     elif degree == "auto":
         # More terms with more data, but few enough to keep the fit in seconds and in memory.
         rows, arms = len(data), data.n_actions
-        budget = min(max(rows // (20 * arms), 64), 512 // arms, 2 * 10**8 // (rows * arms))
+        budget = min(max(rows // (20 * arms), 48), 512 // arms, 2 * 10**8 // (rows * arms))
         basis = graded_basis(data.states, budget)
     else:
         chosen = cross_validated_degree(data, settings) if degree == "cv" else int(degree)

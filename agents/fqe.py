@@ -46,11 +46,12 @@ class Evaluator:
         self.arms = Arms.of(data)
         basis = modest_basis(data, self.arms)
         self.design = design = Design.of(data, basis, self.arms)
-        self.features, self.orders = basis(data.states), basis.orders
+        self.orders = basis.orders
+        self.features, self.next_features = design.features(), design.features(following=True)
         # The correlation comes from the TD errors of the behaviour's mix of actions.
-        shares = np.bincount(self.arms.taken(data)) / len(data)
-        current = design.current[design.estimable]
-        slopes = current - gamma * by_arm(design.following, shares[:, None])[design.estimable]
+        shares = np.bincount(design.taken) / len(data)
+        current = design.current()[design.estimable]
+        slopes = current - gamma * by_arm(self.next_features, shares[:, None])[design.estimable]
         weighted = current
         for _ in range(3):
             beta = np.linalg.solve(weighted @ slopes.T, weighted @ design.rewards)
@@ -69,7 +70,7 @@ class Evaluator:
         data, design, first = self.data, self.design, self.data.first_rows
         now = self._arm_weights(policy, data.states, data.available, True)
         then = self._arm_weights(policy, data.next_states, data.next_available, ~data.terminals)
-        taken = one_hot(self.arms.taken(data), len(self.arms))
+        taken = one_hot(design.taken, len(self.arms))
         sides = np.minimum((taken * now).sum(axis=1), (taken * (1 - now)).sum(axis=1))
         switching = sides >= FEWEST_PER_SIDE
 
@@ -77,19 +78,19 @@ class Evaluator:
             return np.vstack([by_arm(state_features, arms), (arms * chances)[switching]])
 
         current = features(self.features, taken, now)
-        following = features(design.following, then, then * ~data.terminals)
+        following = features(self.next_features, then, then * ~data.terminals)
         starts = features(self.features[:, first], now[:, first], now[:, first])
         orders = np.append(np.tile(self.orders, len(self.arms)), np.ones(switching.sum()))
         return self._solve(current, following, starts, orders)
 
     def behaviour_value(self) -> Valued:
         """The data are on-policy for it, so V(s) needs neither actions nor their probabilities."""
-        data, design = self.data, self.design
+        data = self.data
         now = then = np.ones((1, len(data)), bool)
         if self.arms.when_unavailable:
             now, then = (one_hot(data.columns[name], 2) for name in ("available", "next_available"))
         current = by_arm(self.features, now)
-        following, orders = by_arm(design.following, then), np.tile(self.orders, len(now))
+        following, orders = by_arm(self.next_features, then), np.tile(self.orders, len(now))
         return self._solve(current, following, current[:, data.first_rows], orders)
 
     def _arm_weights(
@@ -113,15 +114,27 @@ class Evaluator:
     def _stable_features(
         self, weighted: Array, current: Array, following: Array, orders: Array
     ) -> Array:
-        """The estimable features, less the highest orders until the policy's value is stable."""
+        """The estimable features, less the highest orders until the policy's value is stable.
+
+        With few units it must also stay so as each is left out.
+        """
         free = independent_rows(current @ current.T, len(current))
-        now, then = weighted @ current.T, weighted @ following.T
+        whole = np.stack([weighted @ current.T, weighted @ following.T])
+        left_out = [
+            whole
+            - [weighted[:, rows] @ current[:, rows].T, weighted[:, rows] @ following[:, rows].T]
+            for rows in (jackknife.rows_of(self.units) if 0 < self.units.max() < 10 else ())
+        ]
+
+        def factor(sums: Array) -> float:
+            now, then = sums[:, free][:, :, free]
+            return contraction(now + np.diag(1e-9 * whole[0].diagonal()[free]), then, self.gamma)
+
         for highest in range(max(int(orders.max()), 1), 0, -1):
             free = free[orders[free] <= highest]
-            keep = np.ix_(free, free)
-            if (factor := contraction(now[keep], then[keep], self.gamma)) < (1 + self.gamma) / 2:
+            if max(map(factor, [whole, *left_out])) < (1 + self.gamma) / 2:
                 break
-        if factor >= 1:
+        if factor(whole) >= 1:
             warnings.warn(
                 "A policy leads to states that the data do not cover, so its value is unstable. Do "
                 "not rely on it. Lower gamma, or add data.",

@@ -38,12 +38,11 @@ def coefficient_shifts(fit: Fit, data: ClusteredDataset, units: Array) -> Array:
     if len(moves) == 1:
         return moves
     solution, gamma, free = fit.solution, fit.settings.gamma, np.flatnonzero(~fit.aliased)
-    design = Design.of(data, fit.q.basis, fit.q.arms)
-    design = design if fit.sigma is None else design.divided_by(fit.sigma)
-    errors, arms = design.td_errors(solution.beta, gamma)
-    instruments = design.current if fit.instruments is None else fit.instruments
+    design = Design.of(data, fit.q.basis, fit.q.arms).divided_by(fit.sigma)
+    (errors, arms), current = design.td_errors(solution.beta, gamma), design.current()
+    instruments = current if fit.instruments is None else fit.instruments
     weighted = solution.correlation.solve(instruments[free], design.blocks)
-    slopes = (design.current - gamma * design.next_features(arms))[free]
+    slopes = (current - gamma * design.following(arms))[free]
     jacobian = weighted @ slopes.T + (0 if solution.penalty is None else solution.penalty)
     moves[:, free] = jackknife.shifts(jacobian, weighted, slopes, errors, units)
     return moves * design.reward_scale

@@ -35,16 +35,14 @@ def _regression(choice: Any, data: ClusteredDataset) -> tuple[Any, Array]:
     return RidgeCV(alphas=np.logspace(-3, 3, 7)), kernel.fit(landmarks).transform(z)
 
 
-def instruments(
-    choice: Any, data: ClusteredDataset, design: Design, next_arms: Array, gamma: float
-) -> Array:
+def instruments(choice: Any, design: Design, next_arms: Array, gamma: float) -> Array:
     """(P, N): φ*, mapped linearly so that its best linear part is φ."""
-    current, following = design.current, design.next_features(next_arms)
-    linear = following @ current.T @ np.linalg.pinv(design.gram, rcond=1e-12, hermitian=True)
+    data, current, following = design.data, design.current(), design.following(next_arms)
+    linear = following @ current.T @ np.linalg.pinv(design.moments[0], rcond=1e-12, hermitian=True)
     beyond = (following - linear @ current).T
     regressor, inputs = _regression(choice, data)
     # Predicted out of fold: a row's own next state would tie its instrument to its TD error.
-    fold, taken = folds(data, N_FOLDS, N_FOLDS), design.arms.taken(data)
+    fold, taken = folds(data, N_FOLDS, N_FOLDS), design.taken
     predicted = np.zeros_like(beyond)
     for arm, k in np.ndindex(len(design.arms), N_FOLDS):
         train, test = (taken == arm) & (fold != k), (taken == arm) & (fold == k)

@@ -37,10 +37,10 @@ class Solution:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """`instruments` is Z. It spans φ*, and is φ itself where φ* is a linear map of φ."""
+    """`instruments` is Z. It spans φ*. None stands for φ, where φ* is a linear map of it."""
 
     design: Design
-    instruments: Array
+    instruments: Array | None
     gamma: float
     correlation: WorkingCorrelation
     prior: Prior | None
@@ -62,11 +62,10 @@ def _free_coefficients(design: Design, penalty: Array | None) -> Array | None:
 
 def _myopic(problem: Problem) -> Solution:
     """Least squares on the rewards alone: the first step from Q = 0, which favours no action."""
-    design, size = problem.design, len(problem.instruments)
-    ridge = None if problem.prior is None else np.eye(size) * (1 + len(design.rewards) / 1000)
+    design, (gram, pull) = problem.design, problem.design.moments
+    ridge = None if problem.prior is None else np.eye(len(pull)) * (1 + len(design.rewards) / 1000)
     free = _free_coefficients(design, ridge)
-    matrix = design.gram if ridge is None else design.gram + ridge
-    beta = _solve_linear(matrix, design.current @ design.rewards, free)
+    beta = _solve_linear(gram if ridge is None else gram + ridge, pull, free)
     return Solution(beta, problem.correlation, ridge, 0 if free is None else len(free))
 
 
@@ -94,7 +93,7 @@ def _rounds(
         else:
             beta = _solve_linear(current, targets, free)
         step = beta - last.beta
-        change = math.sqrt(abs(step @ design.gram @ step) / rows)
+        change = math.sqrt(abs(step @ design.moments[0] @ step) / rows)
         adapting &= count < 3 or (
             change > SETTLED and count < ADAPTIVE_ROUNDS * (1 if by_newton else 5)
         )

@@ -17,6 +17,7 @@ from clustered_mdp.checks import Array
 from clustered_mdp.polynomials import standardisation
 
 LEVEL = 0.002  # the chance that constant variance is taken for something else
+WORTHWHILE = 0.002  # the least score statistic per row. Below it, precision gains under 1%.
 MOST_TERMS = 12
 
 
@@ -24,10 +25,10 @@ def _candidates(states: Array, arms: Array) -> Iterator[Array]:
     """Each arm; each variable, its square and its magnitude; and each variable on each arm."""
     center, scale, varying = standardisation(states)
     indicators = one_hot(arms, arms.max() + 1)
-    yield from indicators.astype(float)
+    yield from (indicator.astype(float) for indicator in indicators)
     for j in varying:
         z = np.clip((states[:, j] - center[j]) / scale[j], -2.5, 2.5)
-        yield from (z, z**2, np.abs(z))
+        yield from (shape(z) for shape in (np.positive, np.square, np.abs))
         yield from (z * indicator for indicator in indicators)
 
 
@@ -36,15 +37,15 @@ def _strongest(states: Array, arms: Array, excess: Array, blocks: Blocks) -> Arr
     best, largest, tried = None, 0.0, 0
     by_block = len(blocks.sizes) >= 20
     for term in _candidates(states, arms):
-        centered = term - term.mean()
-        scores = blocks.sums(centered * excess) if by_block else centered * excess
+        term -= term.mean()
+        scores = blocks.sums(term * excess) if by_block else term * excess
         total = scores.sum()
         spread = scores @ scores - total**2 / len(scores)
         tried += 1
         if spread > 1e-12 and total**2 / spread > largest * (1 + 1e-9):
-            best, largest = centered, total**2 / spread
+            best, largest = term, total**2 / spread
     critical = special.stdtrit(max(len(scores) - 1, 1), 1 - LEVEL / 2 / tried)
-    return best if largest > critical**2 else None
+    return best if largest > max(critical**2, WORTHWHILE * len(excess)) else None
 
 
 def _excess(errors: Array, correlation: WorkingCorrelation, blocks: Blocks) -> tuple[Array, float]:

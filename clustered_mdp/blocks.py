@@ -11,21 +11,34 @@ from clustered_mdp.checks import Array
 
 def number_groups(*keys: Array) -> Array:
     """Number the distinct combinations of the keys 0, 1, ... in sorted order."""
-    codes, count = _number(keys[0])
+    codes, count = _offsets(keys[0])
     for key in keys[1:]:
-        more, width = _number(key)
-        codes, count = _number(codes * width + more) if count > 1 else (more, width)
-    return codes
+        more, width = _offsets(key)
+        if count * width > 4 * len(codes):
+            codes, count = _number(codes, count)
+        codes = codes * width
+        codes += more
+        count *= width
+    return _number(codes, count)[0]
 
 
-def _number(key: Array) -> tuple[Array, int]:
-    if key.dtype.kind == "i" and len(key) and int(key.max()) - int(key.min()) < 4 * len(key):
-        offsets = key - key.min()  # counting is several times faster than hashing
-        present = np.bincount(offsets) > 0
-        codes = offsets if present.all() else (np.cumsum(present) - 1).take(offsets)
-        return codes.astype(np.int64, copy=False), int(present.sum())
+def _offsets(key: Array) -> tuple[Array, int]:
+    """Integers from 0 that sort as the key does, though some may be unused, and their range."""
+    if key.dtype.kind == "i" and len(key):
+        low, high = int(key.min()), int(key.max())
+        if high - low < 4 * len(key):
+            return (key - low if low else key).astype(np.int64, copy=False), high - low + 1
     codes, labels = pd.factorize(key, sort=True)
     return codes, len(labels)
+
+
+def _number(codes: Array, count: int) -> tuple[Array, int]:
+    """Close the gaps between codes below `count`."""
+    if count > 4 * len(codes):
+        return _offsets(np.unique(codes, return_inverse=True)[1])
+    present = np.zeros(count, bool)  # marking is several times faster than hashing
+    present[codes] = True
+    return codes if present.all() else (np.cumsum(present) - 1).take(codes), int(present.sum())
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +82,16 @@ class Blocks:
         if x.ndim == 1:
             return np.bincount(self.index, x)
         return np.stack([self.sums(row) for row in x])
+
+    def add_to(self, totals: Array, x: Array, rows: slice | Array) -> None:
+        """Add the (k, n) values of some rows, in ascending order, to (k, B) running sums."""
+        index = self.index[rows]
+        if self._starts is None:
+            for total, values in zip(totals, x, strict=True):
+                np.add.at(total, index, values)
+        else:
+            starts = np.append(0, np.flatnonzero(index[1:] != index[:-1]) + 1)
+            totals[:, index[starts]] += np.add.reduceat(x, starts, axis=1)
 
     def spread(self, values: Array) -> Array:
         """(..., B) -> (..., N): give each row its block's value."""

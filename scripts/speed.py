@@ -159,6 +159,8 @@ def growth() -> Iterator[Line]:
 
 
 def main() -> None:
+    if hasattr(pd.options.mode, "max_threads"):
+        pd.options.mode.max_threads = 1
     with threadpool_limits(1):
         lines = [each for part in (fits, environments, tables, imports, growth) for each in part()]
     table = pd.DataFrame(lines, columns=["work", "beside", "ours", "theirs", "target"])

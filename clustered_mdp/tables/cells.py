@@ -18,12 +18,23 @@ MISSING = {"", "na", "n/a", "n.a.", "nan", "nat", "null", "<na>", "#n/a", "#na",
 MISSING |= {".", "..", "-", "--", "–", "—", "?", "#null!"}
 _YES = {"1.0", "yes", "y", "true", "t", "on", "ja", "oui", "sí", "si", "wahr", "vrai"}
 _NO = {"0.0", "no", "n", "false", "f", "off", "nein", "non", "falsch", "faux"}
+_INTEGERS = re.compile(r"(?:(?:[1-9][0-9]{0,17}|0) )*+")
 _PLAIN_NUMBER = re.compile(r"[+-]?\d{1,15}(?:[.,]\d+)?")
 
 
 def _as_text(value: Any) -> str:
     whole = isinstance(value, float | np.floating) and float(value).is_integer()
     return str(int(value)) if whole else tidy(value)
+
+
+def _distinct(cells: pd.Series) -> tuple[Array, pd.Index]:
+    """`pandas.factorize`, without the work that a categorical has already done."""
+    if isinstance(cells.dtype, pd.CategoricalDtype):
+        codes, values = cells.cat.codes.to_numpy(np.int64), cells.cat.categories
+        if np.bincount(codes + 1, minlength=len(values) + 1)[1:].all():
+            return codes, values
+        cells = cells.astype(object)
+    return pd.factorize(cells)
 
 
 def _key(text: str) -> str:
@@ -70,7 +81,11 @@ class Column:
     @cached_property
     def text(self) -> tuple[Array, list[str]]:
         """Each row's position among the distinct texts, or −1 if missing, and those texts."""
-        codes, values = pd.factorize(self.cells)
+        codes, values = _distinct(self.cells)
+        if values.inferred_type in ("integer", "string") and not self.also_missing:
+            texts = list(map(str, values.tolist()))
+            if all(texts) and "".join(texts).isdigit():  # nothing to tidy, and nothing missing
+                return codes, texts
         missing = MISSING | {_key(token) for token in self.also_missing}
         key = _key if self.also_missing else str.casefold
         places: dict[str, int] = {}
@@ -79,6 +94,13 @@ class Column:
             for text in map(_as_text, values.tolist())
         ]
         return np.array([*renumbered, -1])[codes], list(places)
+
+    @cached_property
+    def identifiers(self) -> Array:
+        """The distinct texts, as integers only if nothing is lost by that."""
+        texts = self.text[1]
+        plain = texts and _INTEGERS.fullmatch(" ".join(texts) + " ") and " " not in "".join(texts)
+        return np.fromiter(map(int, texts), np.int64) if plain else np.array(texts, object)
 
     def first_row_with(self, distinct: Array) -> int:
         """The first position whose text is among those that the mask `distinct` picks."""

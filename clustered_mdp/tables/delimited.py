@@ -9,10 +9,12 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from clustered_mdp.checks import within_limit
+from clustered_mdp.checks import LIMITS, within_limit
 from clustered_mdp.tables.decode import utf8
 from clustered_mdp.tables.header import count_named, header_row, locate, tidy
 
@@ -58,15 +60,67 @@ def _layout(raw: bytes, names: list[str]) -> tuple[str, list[list[str]]]:
     return best, samples[best] or list(islice(_records(raw, best), SAMPLE_ROWS))
 
 
-def _check_widths(raw: bytes, delimiter: str, top: int, width: int) -> None:
-    """pandas pads a short row with blanks, which would hide a truncated file."""
-    for number, row in enumerate(islice(_records(raw, delimiter), top + 1, None), top + 2):
-        if (len(row) < width and any(map(tidy, row))) or any(map(tidy, row[width:])):
-            raise ValueError(
-                f"Row {number} has {len(row)} cells, but the header has {width}. The file is "
-                f"truncated, the row is a note, or a value that holds {delimiter!r} lacks quotes. "
-                "Mend or remove the row."
-            )
+def _short_texts(cells: pd.Series) -> pd.Categorical | None:
+    """Text from cells read as 8 bytes, which hash like integers. None if any was cut short."""
+    codes, numbers = pd.factorize(np.ascontiguousarray(cells, "S8").view(np.uint64))
+    if numbers.view(np.uint8)[7::8].any():
+        return None
+    texts = b"\0".join(numbers.view("S8").tolist()).decode().split("\0")
+    found = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
+    return found.remove_categories("") if not numbers.all() else found
+
+
+@dataclass(frozen=True)
+class _Body:
+    """The rows below the header, which is row `top` from 0 and has `width` cells."""
+
+    path: Path
+    raw: bytes
+    delimiter: str
+    top: int
+    width: int
+
+    def check_widths(self) -> None:
+        """pandas pads a short row with blanks, which would hide a truncated file."""
+        rows = islice(_records(self.raw, self.delimiter), self.top + 1, None)
+        for number, row in enumerate(rows, self.top + 2):
+            if (len(row) < self.width and any(map(tidy, row))) or any(map(tidy, row[self.width :])):
+                raise ValueError(
+                    f"Row {number} has {len(row)} cells, but the header has {self.width}. The file "
+                    f"is truncated, the row is a note, or a value that holds {self.delimiter!r} "
+                    "lacks quotes. Mend or remove the row."
+                )
+
+    def parse(self, types: dict[int, Any]) -> pd.DataFrame:
+        """Columns without one of the `types` are left to pandas."""
+        options = {
+            "sep": self.delimiter,
+            "header": None,
+            "names": range(self.width),
+            "index_col": False,
+            "skiprows": self.top + 1,
+            "skip_blank_lines": False,  # so that row numbers are the spreadsheet's
+            "skipinitialspace": True,
+            "keep_default_na": False,
+            "na_values": {i: [""] if i in types else ["", "NA"] for i in range(self.width)},
+            "dtype": types,
+        }
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+            warnings.simplefilter("error", pd.errors.ParserWarning)
+            try:
+                table = pd.read_csv(io.BytesIO(self.raw), **options)
+            except (pd.errors.ParserError, pd.errors.ParserWarning, TypeError) as error:
+                self.check_widths()
+                if "EOF inside" in str(error):
+                    raise ValueError(f"{self.path} is truncated inside a quoted value.") from None
+                # Only empty cells were in excess.
+                options |= {"usecols": range(self.width), "low_memory": False}
+                table = pd.read_csv(io.BytesIO(self.raw), **options)
+        short = {i: _short_texts(table[i]) for i, kind in types.items() if kind == "S8"}
+        if cut := [i for i, texts in short.items() if texts is None]:
+            return self.parse(types | dict.fromkeys(cut, object))
+        return pd.DataFrame(dict(table.items()) | short, copy=False)
 
 
 def read(
@@ -74,7 +128,8 @@ def read(
 ) -> tuple[pd.DataFrame, dict[str, int], str]:
     """The table, indexed by row number; the wanted columns' positions; and the delimiter."""
     raw = utf8(path, encoding)
-    within_limit("rows", raw.count(b"\n"), "Use a sample of the clusters.")
+    if len(raw) > LIMITS["rows"]:
+        within_limit("rows", raw.count(b"\n"), "Use a sample of the clusters.")
     names = wanted.required + wanted.optional
     delimiter, sample = _layout(raw, names)
     top = header_row(sample, names)
@@ -83,42 +138,19 @@ def read(
         header = header[:-1]
     places = locate(header, wanted.required, wanted.optional)
 
+    cells = {n: [row[i] for row in sample[top + 1 :] if i < len(row)] for n, i in places.items()}
     # Where commas may be decimal, pandas must not decide what 1.234 means.
-    cells = (
-        row[i]
-        for row in sample[top + 1 :]
-        for n, i in places.items()
-        if n in wanted.numeric and i < len(row)
+    commas = delimiter == ";" or any(
+        re.search(r"\d,\d", " ".join(cells[n])) for n in wanted.numeric
     )
-    plain = delimiter != ";" and not any(re.search(r"\d,\d", cell) for cell in cells)
-    inferred = {places[name] for name in wanted.numeric if plain}
-    inferred -= {place for name, place in places.items() if name not in wanted.numeric}
-    options = {
-        "sep": delimiter,
-        "header": None,
-        "names": range(len(header)),
-        "index_col": False,
-        "skiprows": top + 1,
-        "skip_blank_lines": False,  # so that row numbers are the spreadsheet's
-        "skipinitialspace": True,
-        "keep_default_na": False,
-        "na_values": {i: ["", "NA"] if i in inferred else [""] for i in range(len(header))},
-        "dtype": dict.fromkeys(set(places.values()) - inferred, object),
+    types = {
+        place: "S8" if max(map(len, cells[name]), default=0) < 8 else object
+        for name, place in places.items()
+        if commas or name not in wanted.numeric
     }
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
-        warnings.simplefilter("error", pd.errors.ParserWarning)
-        try:
-            table = pd.read_csv(io.BytesIO(raw), **options)
-        except (pd.errors.ParserError, pd.errors.ParserWarning, TypeError) as error:
-            _check_widths(raw, delimiter, top, len(header))
-            if "EOF inside" in str(error):
-                raise ValueError(f"{path} ends inside a quoted value. It is truncated.") from None
-            # Only empty cells were in excess.
-            table = pd.read_csv(
-                io.BytesIO(raw), **options, usecols=range(len(header)), low_memory=False
-            )
-    if table[len(header) - 1].isna().any():
-        _check_widths(raw, delimiter, top, len(header))
+    body = _Body(path, raw, delimiter, top, len(header))
+    table = body.parse(types)
+    if table[body.width - 1].isna().any():
+        body.check_widths()
     table.index += top + 2
     return table, places, delimiter

@@ -29,13 +29,10 @@ class Panel:
 
 
 def labels(table: Table, names: Sequence[str], rows: Array, groups: Array | None = None) -> Array:
-    """The identifiers of `rows`. They stay text, unless nothing is lost by making them integers."""
+    """The identifiers of `rows`. A key of several columns needs `groups`, and is joined by /."""
     if len(names) == 1:
-        codes, texts = table[names[0]].text
-        plain = all(t.isascii() and t.isdigit() and len(t) < 19 and str(int(t)) == t for t in texts)
-        return np.array(list(map(int, texts)) if plain else texts, int if plain else object)[
-            codes[rows]
-        ]
+        column = table[names[0]]
+        return column.identifiers[column.text[0][rows]]
     assert groups is not None
     examples = np.zeros(groups.max() + 1, int)
     examples[groups[rows]] = rows
@@ -101,7 +98,8 @@ def link(
     when, unit = positions(table, time, step, date_order)
     key, notes = _subject_key(table, subject, cluster, when)
     for name in dict.fromkeys(filter(None, [cluster, *key])):
-        if len({text.casefold() for text in table[name].text[1]}) < len(table[name].text[1]):
+        texts = table[name].identifiers
+        if texts.dtype == object and len(set(map(str.casefold, texts))) < len(texts):
             notes.append(f"Some of {name} differ only in letter case, and are kept apart.")
     codes = [table[name].text[0] for name in key]
     placed, subjects = (np.min(codes, axis=0) >= 0) & ~np.isnan(when), number_groups(*codes)
@@ -109,17 +107,25 @@ def link(
         raise ValueError(f"No row has both a subject ({', '.join(key)}) and a time ({time}).")
 
     rows = np.flatnonzero(placed)
-    order = rows[np.argsort(number_groups(subjects[rows], when[rows]), kind="stable")]
-    pairs = np.stack([order[:-1], order[1:]])[:, np.diff(subjects[order]) == 0]
+    whole = when[rows].astype(np.int64)  # integers are ranked much faster
+    ranks = number_groups(subjects[rows], whole if (whole == when[rows]).all() else when[rows])
+    order = np.empty_like(rows)
+    order[ranks] = rows
+    if ranks.max() + 1 < len(rows):  # ranks tie only for duplicates, which are refused below
+        order = rows[np.argsort(ranks, kind="stable")]
+    same = np.flatnonzero(np.diff(subjects[order]) == 0)
+    pairs = np.stack([order[same], order[same + 1]])
     distances = when[pairs[1]] - when[pairs[0]]
-    _refuse_repeats(table, key, time, pairs[:, distances == 0], "the same time")
+    _refuse_repeats(table, key, time, pairs.compress(distances == 0, axis=1), "the same time")
     step = Gaps(table[time], unit, distances, pairs[1]).step(step)
     ticks = np.floor(np.where(placed, when, 0) / step.size + 1e-6).astype(np.int64)
     apart = ticks[pairs[1]] - ticks[pairs[0]]
-    _refuse_repeats(table, key, time, pairs[:, apart == 0], f"in the same step of {step}")
+    _refuse_repeats(
+        table, key, time, pairs.compress(apart == 0, axis=1), f"in the same step of {step}"
+    )
 
     adjacent = (apart == 1) & (step.binned | (np.abs(distances / step.size - 1) < 1e-4))
     (previous, following), is_last = np.full((2, len(table)), -1), np.ones(len(table), bool)
-    earlier, later = pairs[:, adjacent]
+    earlier, later = pairs.compress(adjacent, axis=1)
     previous[later], following[earlier], is_last[pairs[0]] = earlier, later, False
     return Panel(key, placed, subjects, ticks, previous, following, is_last, step, notes)

@@ -18,7 +18,7 @@ from clustered_mdp.tables.numbers import decimal_marks, to_numbers
 def _without_empty_rows(frame: pd.DataFrame) -> pd.DataFrame:
     empty = np.arange(len(frame))
     for _, column in sorted(frame.items(), key=lambda item: item[1].dtype.kind == "O"):
-        cells = column.iloc[empty]
+        cells = column if len(empty) == len(frame) else column.iloc[empty]
         blank = cells.isna().to_numpy()
         if column.dtype.kind == "O":
             blank = blank | (cells.astype(str).str.strip() == "").to_numpy()

@@ -48,39 +48,46 @@ def _clusters(data: ClusteredDataset) -> Finding:
     return Finding("clusters", problem is None, count, text)
 
 
-def _lag_one(errors: Array, series: Array, times: Array) -> tuple[float, bool]:
-    """The correlation between a series' neighbouring errors, and whether it is real and large."""
-    order = np.lexsort((times, series))
-    adjacent = (np.diff(series[order]) == 0) & (np.diff(times[order]) == 1)
-    products = (errors[order][1:] * errors[order][:-1])[adjacent]
-    if not products @ products > 0:
-        return 0.0, False
-    correlation, z = (
-        products.mean() / np.mean(errors**2),
-        products.sum() / np.sqrt(products @ products),
-    )
-    return float(correlation), bool(z > special.ndtri(1 - LEVEL / 2) and correlation > 0.1)
+def _autocorrelation(errors: Array, series: Array, times: Array) -> tuple[bool, float]:
+    """Whether a series' errors one or two steps apart clearly correlate, and the stronger value.
+
+    Two steps matter because a lagged state can absorb a lasting effect at one.
+    """
+    order, found = np.lexsort((times, series)), [(False, 0.0)]
+    errors, series, times = errors[order], series[order], times[order]
+    for lag in (1, 2):
+        paired = (series[lag:] == series[:-lag]) & (times[lag:] == times[:-lag] + lag)
+        products = (errors[lag:] * errors[:-lag])[paired]
+        if products @ products > 1e-20 * (errors @ errors) ** 2:
+            correlation = float(products.mean() / np.mean(errors**2))
+            z = abs(products.sum()) / np.sqrt(products @ products)
+            found.append(
+                (bool(z > special.ndtri(1 - LEVEL / 4) and abs(correlation) > 0.1), correlation)
+            )
+    return max(found, key=lambda each: (each[0], abs(each[1])))
 
 
 def _persistence(errors: Array, data: ClusteredDataset) -> Finding:
     blocks = data.blocks
     means, example = blocks.sums(errors) / blocks.sizes, np.empty(len(blocks.sizes), int)
     example[blocks.index] = np.arange(len(data))
-    shared = _lag_one(means - means.mean(), data.cluster_index[example], data.times[example])
-    subjects = number_groups(data.cluster_index, data.subjects)
-    own = _lag_one(errors - blocks.spread(means), subjects, data.times)
-    measured = f"{shared[0]:.2f} for clusters" + (
-        f" and {own[0]:.2f} within them" if blocks.pairs else ""
+    shared = _autocorrelation(
+        means - means.mean(), data.cluster_index[example], data.times[example]
     )
-    persists = shared[1] or own[1]
+    subjects = number_groups(data.cluster_index, data.subjects)
+    own = _autocorrelation(errors - blocks.spread(means), subjects, data.times)
+    measured = f"{shared[1]:.2f} for clusters" + (
+        f" and {own[1]:.2f} within them" if blocks.pairs else ""
+    )
+    persists = shared[0] or own[0]
     text = (
-        f"TD errors persist from one time to the next (correlation {measured}). The state misses "
-        "something that lasts, so long-term effects may be biased. Add lags or other state "
-        "variables, and do not take intervals over blocks."
+        f"TD errors are related over time (correlation {measured}). The state misses something "
+        "that persists, so long-term effects may be biased. Add lags or other state variables, and "
+        "do not take intervals over blocks."
         if persists
         else f"TD errors show no clear persistence over time (correlation {measured})."
     )
-    return Finding("persistence", not persists, max(shared[0], own[0]), text)
+    return Finding("persistence", not persists, max(shared[1], own[1], key=abs), text)
 
 
 def _drift(data: ClusteredDataset) -> Finding:
@@ -94,7 +101,7 @@ def _drift(data: ClusteredDataset) -> Finding:
         "Future values then rest on states beyond the data. Use a smaller gamma, or measure it "
         "against its mean at each time."
         if shift > 0.4
-        else "Next states stay where the states are."
+        else "No state variable drifts quickly in one direction."
     )
     return Finding("drift", shift <= 0.4, shift, text)
 
@@ -121,7 +128,7 @@ def _variation(data: ClusteredDataset) -> Finding:
     if ratio < 0.25:
         text += (
             " Actions hardly vary within blocks, so their effects rest on comparing blocks, or on "
-            "the few subjects who were treated differently. Expect little gain over FQI."
+            "the few subjects who were treated differently."
         )
     return Finding("action variation", bool(ratio >= 0.25), ratio, text)
 

@@ -15,7 +15,7 @@ LIMITS = {
     "columns": 10_000,
     "bytes of text": 4 * 2**30,
     "state variables": 1_000,
-    "categories": 200,
+    "categories": 500,
     "actions": 100,
     "coefficients": 4_000,
     "design entries": 1_000_000_000,

@@ -274,6 +274,19 @@ def test_rollouts_and_scenarios_without_an_optimum_say_so(tmp_path):
     assert len(plot(results).axes) == 2
 
 
+def test_a_saved_scenario_enters_a_study_and_takes_psi(tmp_path):
+    study = Study(
+        scenario="scenario.json",
+        folder=STORED / "v1",
+        sweep={"psi": [1, 5]},
+        agents={"behaviour": {}},
+        seeds=1,
+    )
+    assert run(study, tmp_path, workers=1)["regret"].tolist() == pytest.approx(
+        [0.048] * 2, abs=0.015
+    )
+
+
 def test_paired_intervals_agree_with_students_t(tmp_path):
     results = run(Study(agents={"FQI": {}, "GFQI": {}}, seeds=60), tmp_path, workers=1)
     fqi, gfqi = results["regret"].to_numpy().reshape(2, 60)

@@ -11,7 +11,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTransformer
 from support import rebuilt, simulate
 
-from agents import AGTD, FQI, GFQI, Exchangeable, Nested, solver
+from agents import AGTD, FQI, GFQI, Exchangeable, Nested, design, solver
 from agents.prior import ADAPTIVE, Prior
 from clustered_mdp import ClusteredDataset, Noise, Normal, Scenario, regret
 from clustered_mdp.blocks import Blocks
@@ -51,10 +51,10 @@ def literal_iteration(data, gamma, sigma=1.0, correlated=True, ends=0):
 )
 def test_myopic_fits_equal_statsmodels(scenario, sizes):
     data = simulate(scenario, sizes=sizes, psi=5 if scenario == "ihs" else 1)
-    design = phi(data.states - data.states.mean(), data.actions, data.n_actions)
+    matrix = phi(data.states - data.states.mean(), data.actions, data.n_actions)
     model = sm.GEE(
         data.rewards,
-        design,
+        matrix,
         100 * data.clusters + data.times,
         cov_struct=sm.cov_struct.Exchangeable(),
     )
@@ -66,7 +66,7 @@ def test_myopic_fits_equal_statsmodels(scenario, sizes):
     for plain in (FQI(0, 2), AGTD(0, 2, "constant"), GFQI(0, 2, "constant", "independence")):
         found = plain.fit(data).predict_value(data.states, data.actions)
         np.testing.assert_allclose(
-            found, sm.OLS(data.rewards, design).fit().fittedvalues, atol=1e-8
+            found, sm.OLS(data.rewards, matrix).fit().fittedvalues, atol=1e-8
         )
 
 
@@ -101,6 +101,18 @@ def test_the_variance_model_leaves_constant_variance_alone(scenario):
         sum(GFQI(0, 2).fit(simulate(scenario, seed=s))._fitted.sigma is not None for s in range(40))
         <= 1
     )
+
+
+@pytest.mark.parametrize("shuffled", [False, True])
+@pytest.mark.parametrize("degree", [2, "auto"])
+def test_working_in_chunks_changes_nothing(degree, shuffled, monkeypatch):
+    data = simulate("heteroscedastic", sizes=UNEQUAL, horizon=20)
+    data = rebuilt(data, terminals=data.times == 19)
+    whole = GFQI(degree=degree).fit(data).contrast(data.states)
+    monkeypatch.setattr(design, "CHUNK", 17)
+    rows = np.random.default_rng(0).permutation(len(data)) if shuffled else np.arange(len(data))
+    chunked = GFQI(degree=degree).fit(data.subset(rows)).contrast(data.states)
+    np.testing.assert_allclose(chunked, whole, atol=1e-6)
 
 
 def test_the_fallback_reaches_the_same_root(monkeypatch):
@@ -163,19 +175,19 @@ def test_the_nested_correlation_recovers_both_levels():
 
 def test_the_penalty_gives_the_posterior_mean_of_the_mixture():
     rng = np.random.default_rng(0)
-    design, targets = rng.normal(size=(12, 6)), rng.normal(size=12)
+    matrix, targets = rng.normal(size=(12, 6)), rng.normal(size=12)
     prior = Prior(ADAPTIVE, np.array([0, 1, 2]), 2, 2)
     means, weights = [], []
     for precision in prior._precisions:
         covariance = prior._rotation.T @ np.diag(1 / precision) @ prior._rotation
-        marginal = design @ covariance @ design.T + 0.7 * np.eye(12)
-        means.append(covariance @ design.T @ np.linalg.solve(marginal, targets))
+        marginal = matrix @ covariance @ matrix.T + 0.7 * np.eye(12)
+        means.append(covariance @ matrix.T @ np.linalg.solve(marginal, targets))
         weights.append(
             np.exp(
                 -(targets @ np.linalg.solve(marginal, targets) + np.linalg.slogdet(marginal)[1]) / 2
             )
         )
-    gram, score = design.T @ design, design.T @ targets
+    gram, score = matrix.T @ matrix, matrix.T @ targets
     found = np.linalg.solve(gram + prior.penalty(gram, score, 0.7), score)
     np.testing.assert_allclose(found, np.average(means, axis=0, weights=weights), atol=0.002)
 

@@ -122,6 +122,45 @@ def test_every_spelling(spelling, trial, tmp_path):
     assert (found.schema, found.intake) == (read(trial).schema, read(trial).intake)
 
 
+@needs("rdata")
+@pytest.mark.parametrize(("kind", "unit"), [("Date", 1), ("POSIXct", 86_400)])
+def test_r_dates_are_dates(kind, unit, tmp_path):
+    """A data frame in R's text serialisation, since no Python library writes these classes."""
+
+    def numbers(values, flags=14):
+        return [flags, len(values), *values]
+
+    def strings(*values):
+        return [16, len(values), *(part for v in values for part in (262153, len(v), v))]
+
+    def attributes(**named):
+        pairs = ([1026, 1, 262153, len(name), name, *value] for name, value in named.items())
+        return [*(part for pair in pairs for part in pair), 254]
+
+    days = [unit * day for day in (19753, 19782, 19813)]  # the ends of three months
+    columns = [
+        *numbers(days, 782),
+        *attributes(**{"class": strings(kind)}),
+        *numbers([1, 1, 1]) * 4,
+    ]
+    frame = {
+        "names": strings(*"tsxar"),
+        "class": strings("data.frame"),
+        "row.names": [13, 2, "NA", -3],
+    }
+    lines = ["A", 3, 263168, 197888, 5, "UTF-8", 787, 5, *columns, *attributes(**frame)]
+    (path := tmp_path / "t.rds").write_text("\n".join(map(str, lines)) + "\n")
+    roles = {"subject": "s", "time": "t", "state": "x", "action": "a", "reward": "r"}
+    data = ClusteredDataset.from_frame(path, no_cluster="single", **roles)
+    assert (len(data), str(data.schema.step)) == (2, "1 month")
+
+
+def test_a_long_identifier_after_many_short_ones_is_kept_whole(trial, tmp_path):
+    trial.loc[203:, "id"] = "a rather long name"
+    trial.to_csv(path := tmp_path / "t.csv")
+    assert read(path).subjects[-1] == "a rather long name"
+
+
 def test_a_code_page_is_assumed_aloud_and_can_be_named(trial, tmp_path):
     trial.to_csv(path := tmp_path / "t.csv", encoding="cp1252")
     with pytest.warns(UserWarning, match="--encoding"):

@@ -148,6 +148,7 @@ def test_categories():
         (small([0, 1, 2, 3, 4, 4], c=[1, 1, 1, 1, 1, 2]), {}, "Row 5.*duplicate"),
         (small([0, 1], mood=1), {"state": "modo"}, "Did you mean 'mood'"),
         (small([0, 1, 2], x=["1", "2", "K"]), {}, "Row 2, column 'x'.*--categorical x"),
+        (small(range(30), x=[f"{i}%" for i in range(30)]), {}, "'0%' is not a number"),
         (small([0, 1], r=[np.inf, 1]), {}, "Row 0, column 'r'.*not finite"),
         (small(range(20), a=np.linspace(0, 1, 20)), {}, "Row 0, column 'a'.*continuous"),
         (small(range(500), a=range(500)), {}, "continuous"),
@@ -164,6 +165,7 @@ def test_categories():
         (small([0, 1], s=[1, 2]), {}, "No row gives a transition"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*taken to have moved")
 def test_mistakes_are_refused_with_row_and_column(table, options, message):
     with pytest.raises(ValueError, match=message):
         read(table, **options)

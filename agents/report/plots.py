@@ -68,7 +68,7 @@ def plot_contrast(
         table = agent.contrast(states, action, baseline, over=over)
         style: dict[str, Any] = {
             "color": colour,
-            "label": literal(f" {agent.action_labels_[action]}"),
+            "label": literal(f"action {agent.action_labels_[action]}"),
         }
         if labels:
             shift = 0.4 * ((i + 0.5) / len(others) - 0.5)
@@ -91,7 +91,7 @@ def plot_contrast(
         ylabel=literal(f"gain in Q over action {agent.action_labels_[baseline]}"),
     )
     if others:
-        ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1))
+        ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     tidy(ax)
     return ax
 

@@ -1,5 +1,6 @@
 """From a table's columns to state vectors, the same way for fitting and for recommending."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,12 +11,18 @@ from clustered_mdp.tables.numbers import is_numeric
 from clustered_mdp.tables.read import Table
 
 UNSEEN = -2
+_WITH_UNITS = re.compile(r"[-(]?[$€£¥]? ?-?\d[\d.,]*\D{0,8}")
+
+
+def _has_units(texts: list[str]) -> bool:
+    """Many values such as 12% or $5 are a quantity to be refused, and no set of categories."""
+    return len(texts) > 20 and 2 * sum(bool(_WITH_UNITS.fullmatch(t)) for t in texts) > len(texts)
 
 
 def describe(table: Table, column: str, lagged: bool, categorical: bool) -> Variable:
-    if not categorical and is_numeric(table[column]):
+    if not categorical and (is_numeric(table[column]) or _has_units(table[column].text[1])):
         return Variable(column, lagged)
-    remedy = f"Is column {column!r} a number with units, a date or an identifier? Recode it."
+    remedy = f"Is column {column!r} a date or an identifier? Recode it, or merge categories."
     within_limit("categories", len(table[column].text[1]) // 3, remedy)  # before merging spellings
     labels = table[column].categories()[1]
     within_limit("categories", len(labels), remedy)

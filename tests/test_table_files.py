@@ -77,7 +77,7 @@ SPELLINGS = {
     "thousands": lambda t: t.assign(steps=t["steps"].map("{:,.1f}".format)).to_csv(index=False),
     "title": lambda t: "Sleep trial, 2024\n\n" + t.to_csv(index=False),
     "empty rows": lambda t: t.to_csv(index=False).replace("\n", "\n\n,,,,,,\n  \n", 5),
-    "trailing commas": lambda t: t.to_csv(index=False, lineterminator=",,\n"),
+    "trailing commas": lambda t: t.to_csv(index=False).replace("\n", ",,\n"),
     "spaces": lambda t: t.to_csv(index=False).replace(",", " , "),
     "header case": lambda t: t.rename(columns=str.upper).to_csv(index=False),
     "value case": lambda t: t.assign(

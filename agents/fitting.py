@@ -14,7 +14,7 @@ from agents.folds import folds
 from agents.prior import ADAPTIVE, Grid, Prior
 from agents.solver import Problem, Solution, newton, solve
 from agents.variance import standard_deviations
-from clustered_mdp.checks import Array
+from clustered_mdp.checks import LIMITS, Array
 from clustered_mdp.dataset import ClusteredDataset
 from clustered_mdp.progress import track
 
@@ -125,9 +125,11 @@ def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: S
     if transformer is not None:
         basis = Transformed.fit(transformer, data.states, data.next_states)
     elif degree == "auto":
-        # More terms with more data, but few enough to keep the fit in seconds and in memory.
+        # More terms with more data, but few enough to keep the fit quick and within the limits.
         rows, arms = len(data), data.n_actions
-        budget = min(max(rows // (20 * arms), 48), 512 // arms, 2 * 10**8 // (rows * arms))
+        budget = min(
+            max(rows // (20 * arms), 48), 512 // arms, LIMITS["design entries"] // (rows * arms)
+        )
         basis = graded_basis(data.states, budget)
     else:
         chosen = cross_validated_degree(data, settings) if degree == "cv" else int(degree)

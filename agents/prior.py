@@ -39,7 +39,9 @@ def _precisions(
     order = np.array(orders)
     shares = np.sqrt(np.bincount(order)[order])
     sds = []
-    for level_scale, contrast_scale, decay in product(*grid[:3]):
+    for level_scale, contrast_scale, decay in product(
+        grid.level_scales, grid.contrast_scales, grid.decays
+    ):
         shape = decay ** np.maximum(order - 1, 0) / shares
         level = np.where(order == 0, FLAT, level_scale * shape)
         contrasts = [np.sqrt(2) * contrast_scale * shape] * (n_actions - 1)

@@ -9,7 +9,7 @@ import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from itertools import islice
+from itertools import count, islice
 
 import numpy as np
 
@@ -69,40 +69,50 @@ def _myopic(problem: Problem) -> Solution:
     return Solution(beta, problem.correlation, ridge, 0 if free is None else len(free))
 
 
+def _adapted(prior: Prior, sums: Sums, last: Solution, errors: Array, gamma: float) -> Solution:
+    """`last`, with the penalty that the prior gives for its Bellman targets."""
+    variance = max(errors @ errors / max(len(errors) - last.n_params, 1), 1e-10)
+    penalty = prior.penalty(
+        sums.current, sums.reward + gamma * sums.following @ last.beta, variance
+    )
+    n_params = np.trace(np.linalg.solve(sums.current + penalty, sums.current))
+    return replace(last, penalty=penalty, n_params=n_params)
+
+
 def _rounds(
     problem: Problem, start: Solution | None, by_newton: bool
 ) -> Iterator[tuple[Solution, Sums]]:
+    """Each iterate, and the sums that gave it with the penalty added to `current`."""
     design, gamma, prior = problem.design, problem.gamma, problem.prior
     system = equation(design, problem.instruments, problem.correlation)
     last = start or _myopic(problem)
-    free, rows = _free_coefficients(design, last.penalty), len(design.rewards)
+    free = _free_coefficients(design, last.penalty)
     errors, arms = design.td_errors(last.beta, gamma if start else 0.0)
-    adapting = prior is not None
-    for count in range(1, 10**9):
+    for number in count(1):
         correlation = last.correlation.estimate(errors, design.blocks, last.n_params)
         sums = system.sums(correlation, arms)
-        targets = sums.reward + gamma * sums.following @ last.beta
-        penalty, n_params = last.penalty, last.n_params
-        if prior and adapting:
-            variance = max(errors @ errors / max(rows - n_params, 1), 1e-10)
-            penalty = prior.penalty(sums.current, targets, variance)
-            n_params = np.trace(np.linalg.solve(sums.current + penalty, sums.current))
-        current = sums.current if penalty is None else sums.current + penalty
+        if prior:
+            last = _adapted(prior, sums, last, errors, gamma)
+        if last.penalty is not None:
+            sums = sums._replace(current=sums.current + last.penalty)
         if by_newton:
-            beta = _solve_linear(current - gamma * sums.following, sums.reward, free)
+            beta = _solve_linear(sums.current - gamma * sums.following, sums.reward, free)
         else:
-            beta = _solve_linear(current, targets, free)
+            beta = _solve_linear(
+                sums.current, sums.reward + gamma * sums.following @ last.beta, free
+            )
         step = beta - last.beta
-        change = math.sqrt(abs(step @ design.moments[0] @ step) / rows)
-        adapting &= count < 3 or (
-            change > SETTLED and count < ADAPTIVE_ROUNDS * (1 if by_newton else 5)
-        )
+        change = math.sqrt(abs(step @ design.moments[0] @ step) / len(errors))
         # In the first round the correlation came from other errors, so it cannot be the last.
-        done = change < problem.tolerance and count > 1
-        last = Solution(beta, correlation, penalty, n_params, change, count, done)
-        yield last, sums._replace(current=current)
+        done = change < problem.tolerance and number > 1
+        last = Solution(beta, correlation, last.penalty, last.n_params, change, number, done)
+        yield last, sums
         if done or not change < 1e8:
             return
+        if (number >= 3 and change <= SETTLED) or number >= ADAPTIVE_ROUNDS * (
+            1 if by_newton else 5
+        ):
+            prior = None
         errors, arms = design.td_errors(beta, gamma)
 
 

@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from agents.benchmark.results import setting_columns, summarise
 from agents.style import COLOURS, literal, tidy
 
+_OURS = ("GFQI", "AGTD", "FQI", "CQL", "DoubleDQN", "behaviour", "DQN")
 _NAMES = {
     "n_clusters": "number of clusters",
     "cluster_size": "cluster size",
@@ -27,7 +28,10 @@ _NAMES = {
 def _styles(agents: list[str]) -> dict[str, dict[str, Any]]:
     """Markers and dashes repeat what colour says. "GFQI cv" takes the colour of "GFQI"."""
     families = list(dict.fromkeys(agent.partition(" ")[0] for agent in agents))
-    looks = dict(zip(families, zip(cycle(COLOURS), cycle("os^Dv<>P*")), strict=False))
+    # Our agents keep their looks from figure to figure. Others take those that are left.
+    others = (family for family in families if family not in _OURS)
+    places = [name if name in families else next(others, "") for name in _OURS] + list(others)
+    looks = dict(zip(places, zip(cycle(COLOURS), cycle("os^Dv<>P*")), strict=False))
     dashes = {family: cycle(["-", "--", ":", "-."]) for family in families}
     return {
         agent: {"color": colour, "marker": marker, "linestyle": next(dashes[family]), "ms": 4}

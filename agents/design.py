@@ -153,9 +153,10 @@ class Design:
         available, idle = self.data.next_available[rows], self.arms.when_unavailable
         return np.where(available, arms, idle), np.where(available, values, q[idle])
 
-    def td_errors(self, beta: Array, gamma: float) -> tuple[Array, Array]:
+    def td_errors(self, beta: Array, gamma: float, out: Array | None = None) -> tuple[Array, Array]:
         """δ = R + γ maxₐ Q(S′, a) − Q(S, A), and the arms that reach the maximum."""
-        errors, arms = np.empty(len(self.rewards)), np.empty(len(self.rewards), np.int8)
+        errors = np.empty(len(self.rewards)) if out is None else out
+        arms = np.empty(len(errors), np.int8)
         table = beta.reshape(len(self.arms), -1)
         for rows in self.chunks():
             arms[rows], future = self._greedy(table @ self.features(rows, following=True), rows)

@@ -113,7 +113,7 @@ def _rounds(
             1 if by_newton else 5
         ):
             prior = None
-        errors, arms = design.td_errors(beta, gamma)
+        errors, arms = design.td_errors(beta, gamma, out=errors)
 
 
 def contraction(current: Array, following: Array, gamma: float) -> float:

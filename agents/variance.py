@@ -25,25 +25,27 @@ def _candidates(states: Array, arms: Array) -> Iterator[Array]:
     """Each arm; each variable, its square and its magnitude; and each variable on each arm."""
     center, scale, varying = standardisation(states)
     indicators = one_hot(arms, arms.max() + 1)
-    yield from (indicator.astype(float) for indicator in indicators)
+    term = np.empty(len(arms))  # one array serves all, since fresh memory is slow to touch
+    yield from (np.multiply(1.0, indicator, out=term) for indicator in indicators)
     for j in varying:
         z = np.clip((states[:, j] - center[j]) / scale[j], -2.5, 2.5)
-        yield from (shape(z) for shape in (np.positive, np.square, np.abs))
-        yield from (z * indicator for indicator in indicators)
+        yield from (shape(z, out=term) for shape in (np.positive, np.square, np.abs))
+        yield from (np.multiply(z, indicator, out=term) for indicator in indicators)
 
 
 def _strongest(states: Array, arms: Array, excess: Array, blocks: Blocks) -> Array | None:
     """The term with the largest score statistic, if it passes. The test allows heavy tails."""
     best, largest, tried = None, 0.0, 0
-    by_block = len(blocks.sizes) >= 20
+    by_block, products = len(blocks.sizes) >= 20, np.empty(len(excess))
     for term in _candidates(states, arms):
         term -= term.mean()
-        scores = blocks.sums(term * excess) if by_block else term * excess
+        np.multiply(term, excess, out=products)
+        scores = blocks.sums(products) if by_block else products
         total = scores.sum()
         spread = scores @ scores - total**2 / len(scores)
         tried += 1
         if spread > 1e-12 and total**2 / spread > largest * (1 + 1e-9):
-            best, largest = term, total**2 / spread
+            best, largest = term.copy(), total**2 / spread
     critical = special.stdtrit(max(len(scores) - 1, 1), 1 - LEVEL / 2 / tried)
     return best if largest > max(critical**2, WORTHWHILE * len(excess)) else None
 

@@ -34,7 +34,7 @@ def comparisons(results: pd.DataFrame) -> pd.DataFrame:
                 "baseline": baseline,
                 "psi": psi,
                 "settings": len(each),
-                "geometric_mean_ratio": np.exp(np.log(each["ratio"].clip(1e-3)).mean()),
+                "geometric_mean_ratio": np.exp(np.log(each["ratio"]).mean()),
                 "mean_ratio": each["ratio"].mean(),
                 "lower_regret": int((each["difference"] < 0).sum()),
                 "clearly_lower": int((each["difference_upper"] < 0).sum()),

@@ -46,6 +46,12 @@ def line(
     return work, beside, first, second, target
 
 
+def tenfold(work: str, beside: str, large: Any, small: Any, target: float | None) -> Line:
+    """The small work runs ten times over, so that both sides are as exposed to slow spells."""
+    first, second = seconds(large, lambda: [small() is None for _ in range(10)], repeats=3)
+    return work, beside, first, second / 10, target
+
+
 def simulate(rows: int, size: int = 10, horizon: int = 10) -> ClusteredDataset:
     env = gym.make("ClusteredMDP-v0", **IHS, cluster_size=size, horizon=horizon)
     return collect(env, rows // (size * horizon), seed=0)
@@ -88,7 +94,7 @@ def fits() -> Iterator[Line]:
     yield line("blocks of 10,000", "blocks of 10", fit(FIXED, wide), fit(FIXED, large), 1.3)
     huge = simulate(10_000_000)
     for name, agent in (("degree 2", FIXED), ("default", DEFAULT)):
-        yield line(f"{name}, 10,000,000", "1,000,000", fit(agent, huge), fit(agent, large), 12, 3)
+        yield tenfold(f"{name}, 10,000,000", "1,000,000", fit(agent, huge), fit(agent, large), 12)
         held = sum(column.nbytes for column in huge.columns.values())
         tracemalloc.start()
         fit(agent, huge)()
@@ -153,8 +159,8 @@ def growth() -> Iterator[Line]:
     }
     small, large = simulate(100_000), simulate(1_000_000)
     for name, work in works.items():
-        yield line(
-            f"{name}, 1,000,000", "100,000", partial(work, large), partial(work, small), None, 3
+        yield tenfold(
+            f"{name}, 1,000,000", "100,000", partial(work, large), partial(work, small), None
         )
 
 

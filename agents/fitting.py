@@ -105,7 +105,7 @@ def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
     dim, arms = data.states.shape[1], len(Arms.of(data))
     largest = min(CV_LARGEST, max(len(data) // 8, 10))  # larger bases would only overfit, slowly
     degrees = [d for d in CV_DEGREES if d == 1 or math.comb(dim + d, d) * arms <= largest]
-    if len(degrees) == 1:
+    if len(degrees) == 1 or len(data) < CV_FOLDS:
         return 1
     fold, losses = folds(data, CV_FOLDS, CV_FOLDS), np.zeros(len(degrees))
     rough = replace(settings, tolerance=1e-4)

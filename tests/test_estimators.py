@@ -255,6 +255,8 @@ def test_cross_validation_finds_a_clear_degree_and_keeps_clusters_whole():
     )
     many, few = simulate(cubic, n=12), simulate(cubic, n=2)
     assert FQI(0, "cv").fit(many).degree_ in (3, 4)
+    with pytest.warns(UserWarning):  # fewer rows than folds
+        assert FQI(0, "cv").fit(many.subset([0, 1, 2])).degree_ == 1
     for data, groups in ((many, many.clusters), (few, few.blocks.index)):
         fold = folds(data, 5, 5)
         assert len(set(fold)) == 5

@@ -15,7 +15,7 @@ from agents.base import Agent
 from agents.basis import Polynomials
 from agents.correlation import INDEPENDENCE, working_correlation
 from agents.design import Arms
-from agents.inference import Uncertainty, uncertainty
+from agents.inference import Uncertainty, fit_for_intervals, uncertainty
 from clustered_mdp.checks import Array, unknown, whole_number
 from clustered_mdp.dataset import ClusteredDataset
 
@@ -52,6 +52,7 @@ class LinearAgent(Agent):
         self._fitted = fit = fitting.fit(data, self.degree, self.basis, self._settings())
         self._q, self._gamma = fit.q, self.gamma
         self._uncertainties: dict[str, Uncertainty] = {}
+        self._interval_fit: fitting.Fit | None = None
         self._aliased = fit.aliased
         self.correlation_ = fit.solution.correlation
         self.rho_ = float(getattr(self.correlation_, "rho", np.nan))
@@ -138,7 +139,8 @@ class LinearAgent(Agent):
         if over not in self._uncertainties:
             if self._data is None:
                 raise unknown("jackknife unit", over, jackknife.OVER)
-            self._uncertainties[over] = uncertainty(self._fitted, self._data, over)
+            self._interval_fit = self._interval_fit or fit_for_intervals(self._fitted, self._data)
+            self._uncertainties[over] = uncertainty(self._interval_fit, self._data, over)
         return self._uncertainties[over]
 
     def _to_json(self) -> dict[str, Any]:

@@ -48,14 +48,16 @@ def coefficient_shifts(fit: Fit, data: ClusteredDataset, units: Array) -> Array:
     return moves * design.reward_scale
 
 
-def uncertainty(fit: Fit, data: ClusteredDataset, over: str) -> Uncertainty:
+def fit_for_intervals(fit: Fit, data: ClusteredDataset) -> Fit:
     """The prior trades bias for variance, and no resampling can see that bias.
 
     So under the prior, intervals surround a second fit that is hardly shrunk at all.
     """
+    return fit if fit.solution.penalty is None else fit_basis(data, fit.q.basis, fit.settings, WIDE)
+
+
+def uncertainty(fit: Fit, data: ClusteredDataset, over: str) -> Uncertainty:
     units = jackknife.units(data, over)
-    if fit.solution.penalty is not None:
-        fit = fit_basis(data, fit.q.basis, fit.settings, WIDE)
     moves = coefficient_shifts(fit, data, units)
     return Uncertainty(
         fit.q.coefficients.reshape(-1), jackknife.covariance(moves), len(moves), over

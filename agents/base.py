@@ -14,6 +14,9 @@ from clustered_mdp.dataset import ClusteredDataset
 from clustered_mdp.files import PathLike, write_json
 from clustered_mdp.schema import Schema
 
+# The agents that a policy file, a study or the command line can name.
+LINEAR, DEEP = ("GFQI", "AGTD", "FQI"), ("CQL", "DQN", "DoubleDQN")
+
 
 class Agent(BaseEstimator, ABC):
     """A greedy policy in a Q-function learned from a `ClusteredDataset`.
@@ -105,9 +108,8 @@ class Agent(BaseEstimator, ABC):
         return TensorPolicy(self.predict)
 
     def __dir__(self) -> list[str]:
-        return [
-            name for name in super().__dir__() if name != "impl"
-        ]  # introspection loads no torch
+        """Without `impl`, so that introspection loads no torch."""
+        return [name for name in super().__dir__() if name != "impl"]
 
     @property
     def _fingerprint(self) -> str:

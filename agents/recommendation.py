@@ -7,7 +7,7 @@ from agents.base import Agent
 from agents.loading import load
 from clustered_mdp.checks import Array
 from clustered_mdp.files import PathLike
-from clustered_mdp.schema import Schema, Variable
+from clustered_mdp.schema import Schema, Variable, state_variables
 from clustered_mdp.tables import states
 from clustered_mdp.tables.delimited import Wanted
 from clustered_mdp.tables.panel import link
@@ -30,10 +30,10 @@ def _wanted(variables: tuple[Variable, ...], schema: Schema | None) -> Wanted:
 
 def _previous_rows(table: Table, schema: Schema, date_order: str | None) -> Array:
     cluster = schema.cluster if schema.cluster in table.columns else None
-    previous = link(table, schema.subject, schema.time, cluster, schema.step, date_order).previous
+    panel = link(table, schema.subject, schema.time, cluster, schema.step, date_order)
     if schema.terminal is None or schema.terminal not in table.columns:
-        return previous
-    return np.where(table[schema.terminal].flags()[previous] == 1, -1, previous)
+        return panel.previous
+    return panel.previous_in_episode(table[schema.terminal].flags())
 
 
 def recommend(
@@ -62,10 +62,10 @@ def recommend(
     agent = policy if isinstance(policy, Agent) else load(policy)
     agent._require_fit()
     schema = agent.schema_
-    variables = schema.variables if schema else tuple(map(Variable, agent.state_names_))
+    variables = state_variables(schema, agent.state_names_)
     wanted = _wanted(variables, schema)
     source = Table(table, wanted, schema.missing if schema else (), decimal, encoding, sheet)
-    lagging = schema is not None and any(variable.lagged for variable in variables)
+    lagging = any(variable.lagged for variable in variables)
     previous = _previous_rows(source, schema, date_order) if schema and lagging else None
     values = [states.read(source, variable, previous) for variable in variables]
     available = (

@@ -75,6 +75,11 @@ class Schema:
         return Schema(**tuples(content | {"step": Step(**content["step"]), "variables": variables}))
 
 
+def state_variables(schema: Schema | None, state_names: list[str]) -> tuple[Variable, ...]:
+    """The table's variables or, where there was no table, a numeric one for each state name."""
+    return schema.variables if schema else tuple(map(Variable, state_names))
+
+
 @dataclass(frozen=True)
 class Intake:
     """The account of a table: its `rows` are the transitions plus all those `left_out`."""

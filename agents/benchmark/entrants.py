@@ -12,12 +12,11 @@ from typing import Any
 from sklearn.base import clone
 
 import agents
-from agents.base import Agent
+from agents.base import DEEP, LINEAR, Agent
 from clustered_mdp.checks import unknown, whole_number
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
 
 BEHAVIOUR = "behaviour"
-_LINEAR, _DEEP = ("GFQI", "AGTD", "FQI"), ("CQL", "DQN", "DoubleDQN")
 
 
 @dataclass(frozen=True)
@@ -96,9 +95,9 @@ def entrant(label: str, entry: Any, folder: Path) -> Entrant:
     if recipe in (BEHAVIOUR, "behavior"):
         recipe = None
     elif isinstance(recipe, str):
-        if recipe not in _LINEAR + _DEEP:
-            raise unknown("agent", recipe, [*_LINEAR, *_DEEP, BEHAVIOUR, "module:factory"])
-        if recipe in _DEEP:
+        if recipe not in LINEAR + DEEP:
+            raise unknown("agent", recipe, [*LINEAR, *DEEP, BEHAVIOUR, "module:factory"])
+        if recipe in DEEP:
             import_d3rlpy()
         recipe = getattr(agents, recipe)()
     elif _is_d3rlpy_config(recipe):

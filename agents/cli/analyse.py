@@ -1,6 +1,7 @@
 """The analyst's commands: fit, recommend and evaluate."""
 
 import textwrap
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -91,14 +92,13 @@ def fit(
 ) -> None:
     """Learn a policy from a table or a dataset, and report how far to trust it."""
     arguments = dict(locals())
-    from dataclasses import fields
-
+    from agents.base import LINEAR
     from agents.loading import POLICY_FILE
     from agents.report.page import render
     from clustered_mdp.tables.request import Request
 
-    if agent.upper() not in (kinds := ("GFQI", "AGTD", "FQI")):
-        raise unknown("agent", agent, kinds)
+    if agent.upper() not in LINEAR:
+        raise unknown("agent", agent, LINEAR)
     files = [out / POLICY_FILE, out / "report.html"] if out else []
     for file in files:
         refuse_existing(file, overwrite)

@@ -17,10 +17,11 @@ import clustered_mdp
 from agents.diagnostics import diagnose
 from agents.estimators import LinearAgent
 from agents.evaluation import evaluate
-from agents.report.plots import plot_cluster_effects, plot_contrast, plot_values, variables_of
+from agents.report.plots import plot_cluster_effects, plot_contrast, plot_values
 from clustered_mdp.checks import Array
 from clustered_mdp.dataset import ClusteredDataset
 from clustered_mdp.files import PathLike, atomic
+from clustered_mdp.schema import state_variables
 
 
 def _image(draw: Callable[..., Axes], width: float, height: float) -> str:
@@ -44,7 +45,8 @@ def _rules(
         states, actions
     )
     tree = model.tree_
-    categorical = [bool(v.categories) for v in variables_of(data) for _ in v.state_names]
+    variables = state_variables(data.schema, data.state_names)
+    categorical = [bool(v.categories) for v in variables for _ in v.state_names]
 
     def leaves(node: int, path: dict[tuple[int, bool], str]) -> Iterator[tuple[str, str]]:
         if (j := tree.feature[node]) < 0:
@@ -73,6 +75,7 @@ def render(
     states, taken = data.states[rows], data.actions[rows]
     chosen, thin = agent.predict(states), slice(None, None, 1 + len(states) // 50_000)
     shares = (np.bincount(a, minlength=data.n_actions) / len(a) for a in (chosen, taken))
+    variables = state_variables(data.schema, data.state_names)
     with warnings.catch_warnings():
         # The page says both things in its own way.
         warnings.filterwarnings("ignore", "Too few|Glyph .* missing")
@@ -87,7 +90,7 @@ def render(
             "effects": _image(partial(plot_cluster_effects, agent, data), 7.5, 3.2),
             "contrasts": {
                 v.name: _image(partial(plot_contrast, agent, data, v.name, over=over), 4.4, 3.2)
-                for v in variables_of(data)[:40]
+                for v in variables[:40]
             },
         }
     templates = jinja2.Environment(
@@ -104,7 +107,7 @@ def render(
         over=over,
         shares=zip(data.action_labels, *shares, strict=True),
         rules=_rules(data, states[thin], chosen[thin]),
-        n_variables=len(variables_of(data)),
+        n_variables=len(variables),
         version=clustered_mdp.__version__,
         **findings | values | content,
     )

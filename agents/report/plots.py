@@ -13,16 +13,12 @@ from agents.style import COLOURS, literal, tidy
 from clustered_mdp.blocks import Blocks
 from clustered_mdp.checks import Array, unknown
 from clustered_mdp.dataset import ClusteredDataset
-from clustered_mdp.schema import Variable
-
-
-def variables_of(data: ClusteredDataset) -> tuple[Variable, ...]:
-    return data.schema.variables if data.schema else tuple(map(Variable, data.state_names))
+from clustered_mdp.schema import Variable, state_variables
 
 
 def _profile(data: ClusteredDataset, name: str) -> tuple[Array, Array, list[str] | None]:
     """Places along one variable, states there with the others typical, and labels if discrete."""
-    variables = variables_of(data)
+    variables = state_variables(data.schema, data.state_names)
     if name not in (names := [variable.name for variable in variables]):
         raise unknown("state variable", name, names)
     chosen = names.index(name)

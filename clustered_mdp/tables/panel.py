@@ -27,6 +27,10 @@ class Panel:
     step: Step
     notes: list[str]
 
+    def previous_in_episode(self, ends: Array) -> Array:
+        """`previous`, but no lag crosses a row at which `ends` is 1."""
+        return np.where(ends[self.previous] == 1, -1, self.previous)
+
 
 def labels(table: Table, names: Sequence[str], rows: Array, groups: Array | None = None) -> Array:
     """The identifiers of `rows`. A key of several columns needs `groups`, and is joined by /."""

@@ -143,7 +143,7 @@ def transitions(
             warnings.warn(typo, stacklevel=3)
 
     # An episode's end cuts the links: nothing follows it, and nothing lags across it.
-    previous = np.where(ends[panel.previous] == 1, -1, panel.previous)
+    previous = panel.previous_in_episode(ends)
     following = np.where(ends == 1, np.arange(count), panel.following)
     values = [states.read(table, variable, previous) for variable in variables]
     incomplete, unseen = np.asarray(np.isnan(values).any(axis=0)), _unseen(variables, values)

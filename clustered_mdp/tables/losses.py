@@ -110,9 +110,15 @@ def _by_action(actions: Array, times: Array, lost: Array, names: list[str]) -> s
 
 
 def of_losses(
-    account: Account, table: Table, r: Request, panel: Panel, actions: Array, names: list[str]
+    account: Account,
+    table: Table,
+    r: Request,
+    panel: Panel,
+    actions: Array,
+    names: list[str],
+    cuts: Array,
 ) -> Iterator[str]:
-    """`actions` is −1 where there was no choice."""
+    """`actions` is −1 where there was no choice. `cuts` marks the rows before filtered ones."""
     kept = account.why < 0
     if not (lost := ~kept & ~account.because(LAST, NO_LAG, CLOSING)).any():
         return
@@ -124,9 +130,9 @@ def of_losses(
         {r.cluster: table[r.cluster].text[0]} if r.cluster and [r.cluster] != r.subject else {}
     )
     for name, index in groups.items():
-        gone = _wholly_lost(index, kept, lost)
-        # A holiday does no harm, nor does a gap that the filter was asked to make.
-        gone &= ~account.because(GAP) | (gone.sum() > 0.05 * kept.sum() and not r.where)
+        # A gap that the filter was asked to make does no harm, nor does a holiday.
+        gone = _wholly_lost(index, kept, lost) & ~(account.because(GAP) & cuts)
+        gone &= ~account.because(GAP) | (gone.sum() > 0.05 * kept.sum())
         if gone.any() and share <= LARGE:
             value = str(table[name].cells.iloc[gone.argmax()]).removesuffix(".0")
             yield f"Every row with {name} {value} is lost. {account.cause(gone, table, r)}"

@@ -144,9 +144,9 @@ def meets(table: Table, where: str, date_order: str | None) -> Array:
     return holds(parse_filter(where), partial(_compare, table, date_order))
 
 
-def keep_where(table: Table, where: str, date_order: str | None) -> int:
-    """Keep the rows that meet the condition, and count the others."""
+def keep_where(table: Table, where: str, date_order: str | None) -> Array:
+    """Keep the rows that meet the condition, and say which they were."""
     if not (met := meets(table, where, date_order)).any():
         raise ValueError("No row meets the filter. Check its columns and values.")
     table.keep(np.flatnonzero(met))
-    return int((~met).sum())
+    return met

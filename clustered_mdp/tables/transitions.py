@@ -13,6 +13,7 @@ from clustered_mdp.data.schema import Intake, Schema
 from clustered_mdp.tables import actions, losses, shaping, states
 from clustered_mdp.tables.clock import parse_step
 from clustered_mdp.tables.conditions import names_in
+from clustered_mdp.tables.filtered import Filtered
 from clustered_mdp.tables.losses import CLOSING, GAP, LAST, NO_LAG, Account
 from clustered_mdp.tables.outcomes import Outcomes, outcomes
 from clustered_mdp.tables.panel import Panel, labels, link
@@ -21,8 +22,8 @@ from clustered_mdp.tables.request import Request
 from clustered_mdp.tables.states import Values
 
 
-def _opened(source: pd.DataFrame | PathLike, r: Request, again: bool) -> tuple[Table, int]:
-    """The table with one row per subject and time, and how many rows the filter took out."""
+def _opened(source: pd.DataFrame | PathLike, r: Request, again: bool) -> tuple[Table, Filtered]:
+    """The table with one row per subject and time, and what the filter took out."""
     wanted = r.wanted(again)
     columns = shaping.unstacked(wanted, r.wide) if r.wide else wanted
     table = Table(source, columns, r.missing, r.decimal, r.encoding, r.sheet)
@@ -30,7 +31,7 @@ def _opened(source: pd.DataFrame | PathLike, r: Request, again: bool) -> tuple[T
         shaping.stack(table, wanted, r.wide, at_the_end=[r.reward])
     filtering = r.where if set(names_in(r.where)) <= table.columns.keys() else None
     shaping.complete_keys(table, r.subject, list(filter(None, [r.cluster, r.subcluster])))
-    return table, shaping.keep_where(table, filtering, r.date_order) if filtering else 0
+    return table, Filtered.apply(table, filtering, r.date_order)
 
 
 def _variables(
@@ -134,16 +135,17 @@ class _Rows:
             "n_actions": len(self.names),
         }
 
-    def doubts(self, account: Account) -> list[str]:
+    def doubts(self, account: Account, filtered: Filtered) -> list[str]:
         table, r, chosen = self.table, self.r, np.where(self.available == 0, -1, self.actions)
         numbers = {e.variable.column: e.values for e in self.variables if not e.variable.categories}
         numbers[r.reward] = self.found.rewards
+        cuts = filtered.cuts(self.panel.key, r)
         return [
             *losses.of_a_short_study(
                 r, self.panel, self.found, np.where(self.found.closing, -1, self.actions)
             ),
             *losses.of_a_thin_end(r, self.found),
-            *losses.of_losses(account, table, r, self.panel, chosen, self.names),
+            *losses.of_losses(account, table, r, self.panel, chosen, self.names, cuts),
             *(doubt for name, values in numbers.items() for doubt in losses.of_codes(name, values)),
         ]
 
@@ -174,7 +176,7 @@ def transitions(
     """
     if not (r.state or r.lag or r.horizon == "study" or every):
         raise ValueError("Name at least one state or lag column.")
-    table, excluded = _opened(source, r, known is not None)
+    table, filtered = _opened(source, r, known is not None)
     read, own = _Rows.of(table, r, known, every), np.arange(len(table))
     # An episode's end cuts the links: nothing follows it, and nothing lags across it.
     following = own if every else np.where(read.found.ends == 1, own, read.panel.following)
@@ -186,11 +188,12 @@ def transitions(
         left = np.flatnonzero(whole & (account.why >= 0))
     seen = np.concatenate([rows, following[rows], left])
     variables = read.variables if known else [each.as_seen_in(seen) for each in read.variables]
-    schema, filtered = read.schema(variables, known), {"excluded by the filter": excluded}
-    left_out = (filtered if excluded else {}) | account.counts()
+    schema, excluded = read.schema(variables, known), filtered.count
+    left_out = ({"excluded by the filter": excluded} if excluded else {}) | account.counts()
+    doubts = tuple(read.doubts(account, filtered))
     return read.columns(variables, rows, following[rows]) | {
         "schema": schema,
-        "intake": Intake(len(table) + excluded, left_out, table.notes, tuple(read.doubts(account))),
+        "intake": Intake(len(table) + excluded, left_out, table.notes, doubts),
         "n_stages": schema.n_stages,
         "dropouts": read.columns(variables, left, left) if len(left) else None,
     }

@@ -103,6 +103,30 @@ def test_the_verdict_is_withheld_with_its_cause(cause, tmp_path):
         agents.recommend(tmp_path, randomised())
 
 
+@pytest.mark.parametrize("dated", [False, True])
+@pytest.mark.parametrize(
+    ("pause", "where", "lost"),
+    [
+        (3, "id > 0", True),
+        (3, "stage != 2", True),
+        (3, "stage < 11", True),
+        (3, "use is yes", True),
+        (0, "stage != 7", False),
+        (0, "stage != 2 and stage != 3", False),
+    ],
+)
+def test_a_filter_excuses_only_the_gaps_that_it_makes(pause, where, lost, dated):
+    table = randomised(steps=12).assign(stage=lambda t: t["t"], use="yes")
+    table["t"] += pause * (table["t"] > 6)
+    if dated:
+        table["t"] = (pd.Timestamp("2024-02-20") + pd.to_timedelta(table["t"], "D")).astype(str)
+    if "use" in where:  # rows that repeat a time, or have none that can be read
+        table = pd.concat([table, table.assign(use="no"), table[:1].assign(use="no", t="soon")])
+    data = ClusteredDataset.from_frame(table.sample(frac=1, random_state=0), **OPTIONS, where=where)
+    named = f"Every row with t {'2024-02-26' if dated else 6} is lost"
+    assert [doubt[: len(named)] for doubt in data.intake.doubts] == [named] * lost
+
+
 def test_sound_tables_keep_their_verdict_and_figures_keep_their_sign():
     table = randomised(60)
     raised = evaluate("always 1", ClusteredDataset.from_frame(table, **OPTIONS))

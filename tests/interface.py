@@ -1,15 +1,18 @@
-"""The public interface as plain data. Run this file at a release to print its record."""
+"""The public interface as plain data.
+
+At a release, `PYTHONPATH=scripts python tests/interface.py` prints its record.
+"""
 
 import dataclasses
 import importlib
 import inspect
 import json
+import re
 
 import gymnasium as gym
 import typer
+from manual import MEMBERS, PACKAGES
 from support import make, simulate
-
-PACKAGES = ("clustered_mdp", "agents", "agents.benchmark", "agents.report")
 
 
 def _arguments(function):
@@ -79,6 +82,18 @@ def interface():
     return dict(each for part in (_names, _results, _commands, _environments) for each in part())
 
 
+def promised():
+    """Without the methods and attributes that the reference does not name."""
+    packages = [importlib.import_module(name) for name in PACKAGES]
+    public = {f"{p.__name__}.{name}": getattr(p, name) for p in packages for name in p.__all__}
+    docstrings = "\n".join(inspect.getdoc(value) or "" for value in public.values())
+    named = {*re.findall(r"(\w+_)\b", docstrings), *(m for ms in MEMBERS.values() for m in ms)}
+    for name, value in interface().items():
+        is_member = name.startswith("a fitted") or name.rpartition(".")[0] in public
+        if not is_member or re.split(r"[. ]", name)[-1] in named:
+            yield name, value
+
+
 if __name__ == "__main__":
-    lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
+    lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in promised())
     print("{\n" + ",\n".join(lines) + "\n}")  # noqa: T201

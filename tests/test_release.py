@@ -11,7 +11,6 @@ from support import STORED, needs, python, simulate
 import agents
 from clustered_mdp import ClusteredDataset, Scenario
 
-RELEASED = json.loads((STORED / "v1" / "interface.json").read_text())
 ANSWERS = json.loads((STORED / "v1" / "pickled_answers.json").read_text())
 
 
@@ -28,10 +27,11 @@ def breaks(old, new):
     )
 
 
-def test_every_released_name_argument_and_flag_stays():
-    today = interface()
-    assert not RELEASED.keys() - today.keys()
-    assert not {name: why for name, old in RELEASED.items() if (why := breaks(old, today[name]))}
+@pytest.mark.parametrize("folder", ["v1", "v2"])
+def test_every_released_name_argument_and_flag_stays(folder):
+    released, today = json.loads((STORED / folder / "interface.json").read_text()), interface()
+    assert not released.keys() - today.keys()
+    assert not {name: why for name, old in released.items() if (why := breaks(old, today[name]))}
 
 
 @pytest.mark.parametrize("new", [["a", "*c=2"], ["b=1", "a", "*c=2"], ["a", "b=1", "*c=3"]])

@@ -67,6 +67,7 @@ def commands_page() -> str:
 
     group: Any = typer.main.get_command(app)
     parts, panels = ["# The command line", group.help], dict[str, dict[str, Any]]()
+    parts.append("\n".join(_table(group.params)))
     for name, command in group.commands.items():
         reads = TABLE.keys() <= {each.name for each in command.params}
         own = [each for each in command.params if not (reads and each.name in TABLE)]

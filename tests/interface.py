@@ -57,9 +57,10 @@ def _results():
 def _commands():
     from agents.cli import app
 
-    for name, command in typer.main.get_command(app).commands.items():
+    group = typer.main.get_command(app)
+    for name, command in {"": group, **group.commands}.items():
         yield (
-            f"clustered-mdp {name}",
+            f"clustered-mdp {name}".strip(),
             [
                 p.name if p.param_type_name == "argument" else f"*{flag}={p.default!r}"
                 for p in command.params

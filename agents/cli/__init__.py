@@ -2,11 +2,12 @@
 
 import sys
 import warnings
-from typing import Any
+from typing import Annotated, Any
 
 import typer
 
 from agents.cli import analyse, simulate
+from clustered_mdp import __version__
 
 app = typer.Typer(
     help="Offline reinforcement learning for subjects who come in clusters.",
@@ -25,6 +26,21 @@ for command in (
     simulate.plot,
 ):
     app.command()(command)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        typer.echo(f"clustered-mdp {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _before_any_command(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def _show_warning(message: Any, *details: Any) -> None:

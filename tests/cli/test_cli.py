@@ -14,7 +14,7 @@ from support import TRIAL, needs, python, simulate
 import agents
 from agents.cli import main
 from agents.report import plot_cluster_effects, plot_contrast, write_report
-from clustered_mdp import ClusteredDataset
+from clustered_mdp import ClusteredDataset, __version__
 
 COLUMNS = (
     "--cluster site --subject id --time day --state steps,mood --action message --reward sleep"
@@ -107,6 +107,10 @@ def test_a_mistake_gets_a_message_and_writes_nothing(command, line, message, tmp
 def test_a_deep_agent_without_its_extra_names_it(command, monkeypatch):
     monkeypatch.setitem(sys.modules, "d3rlpy", None)
     assert 'pip install ".[deep]"' in command("benchmark", 1)
+
+
+def test_it_tells_its_version(command):
+    assert command("--version") == f"clustered-mdp {__version__}\n"
 
 
 def test_help_loads_nothing_heavy():

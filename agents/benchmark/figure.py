@@ -66,19 +66,17 @@ def _points(axes: Axes, table: pd.DataFrame, styles: dict[str, dict[str, Any]]) 
 
 
 def _coinciding(table: pd.DataFrame) -> dict[str, str]:
-    """Agents whose curves would hide an earlier one's, being within 3% of it everywhere."""
-    means = table.groupby("agent", sort=False)["mean"].apply(np.array)
+    """Agents whose curves would hide an earlier one's, being all but on it everywhere."""
     twins: dict[str, str] = {}
-    for (first, ours), (other, theirs) in combinations(means.items(), 2):
-        close = len(ours) == len(theirs) > 1 and not table["failed"].any()
-        if (
-            close
-            and first not in twins
-            and (
-                np.abs(ours - theirs) <= 0.03 * np.minimum(np.abs(ours), np.ptp(table["mean"]))
-            ).all()
-        ):
-            twins.setdefault(other, first)
+    if table["failed"].any():
+        return twins
+    scale = np.minimum(table["mean"].abs(), np.ptp(table["mean"]))
+    table = table.assign(slack=np.fmax(0.03 * scale, table["se"] / 4))
+    for (first, ours), (other, theirs) in combinations(table.groupby("agent", sort=False), 2):
+        if first not in twins and len(ours) == len(theirs) > 1:
+            apart = np.abs(ours["mean"].to_numpy() - theirs["mean"].to_numpy())
+            if (apart <= np.minimum(ours["slack"].to_numpy(), theirs["slack"].to_numpy())).all():
+                twins.setdefault(str(other), str(first))
     return twins
 
 
@@ -110,7 +108,7 @@ def plot(results: pd.DataFrame, metric: str = "regret", *, log: bool = False) ->
         row[0].set_ylabel(_NAMES[metric])
     failed = table.groupby("agent")["failed"].sum()
     labels = [
-        literal("\n= ".join([a, *(twin for twin, first in twins.items() if first == a)]))
+        literal("\n≈ ".join([a, *(twin for twin, first in twins.items() if first == a)]))
         + (f" ({failed[a]} failed)" if failed[a] else "")
         for a in styles
     ]

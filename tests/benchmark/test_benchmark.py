@@ -344,3 +344,21 @@ def test_results_of_format_version_1_still_open_and_are_not_overwritten(tmp_path
     shutil.copy(STORED / "v1" / "cells.sqlite", tmp_path)
     assert run(study, tmp_path, workers=1)["regret"].notna().all()
     assert stored(tmp_path) >= 4
+
+
+@pytest.mark.parametrize(
+    ("spread", "offsets", "merged"),
+    [(0, (0.02, 0.02), True), (0, (0, 0.1), False), (1, (0.1, 0.1), True), (1, (0, 0.4), False)],
+)
+def test_curves_that_coincide_are_drawn_once_and_named(spread, offsets, merged):
+    rows = [
+        {"horizon": horizon, "agent": agent, "seed": seed, "regret": mean + spread * (-1) ** seed}
+        for horizon, offset in zip((5, 10), offsets, strict=True)
+        for agent, mean in {"a": 1, "b": 1 + offset, "c": 5}.items()
+        for seed in range(2)
+    ]
+    stored = load_results(STORED / "v1" / "results.csv").iloc[[0] * len(rows)]
+    figure = plot(stored.reset_index(drop=True).assign(**pd.DataFrame(rows), sweep="horizon"))
+    labels = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert labels == (["a\n≈ b", "c"] if merged else ["a", "b", "c"])
+    assert len(figure.axes[0].lines) == len(labels)

@@ -26,6 +26,7 @@ MOST_COEFFICIENTS, ROWS_PER_COEFFICIENT = 512, 20  # and it grows to at most the
 MOST_PAIRS = 1500
 LEVEL = 0.01  # the chance that the basis grows for nothing
 ROUGH = 1e-3  # the tolerance while the basis is in doubt
+INFLATED = 1.5  # times the squared TD errors that a low order leaves
 
 
 def _is_sound(problem: Problem, solution: Solution) -> bool:
@@ -103,8 +104,8 @@ def first_basis(data: ClusteredDataset, highest: int) -> Basis:
 
 def fell_back(basis: Basis) -> str:
     return (
-        "The default basis had no stable solution within the reach of the rewards, so the fit fell "
-        f"back to terms of order {basis.orders.max()} or less."
+        "The default basis had no stable solution with plausible values, so the fit fell back to "
+        f"terms of order {basis.orders.max()} or less."
     )
 
 
@@ -129,9 +130,25 @@ def _fallback(first: tuple[Problem, Solution], settings: Settings) -> tuple[Prob
     return first
 
 
+def _squared_errors(problem: Problem, solution: Solution) -> float:
+    return np.mean(problem.design.td_errors(solution.beta, problem.gamma)[0] ** 2)
+
+
+def _is_inflated(first: tuple[Problem, Solution], settings: Settings) -> bool:
+    """Whether a root that Newton's method missed fits far worse than a low order does.
+
+    Bellman updates can raise a rare state's value on the strength of that same value, until they
+    come to rest at a root that is stable, within reach and wrong.
+    """
+    if first[1].by_newton:
+        return False
+    return _squared_errors(*first) > INFLATED * _squared_errors(*_fallback(first, settings))
+
+
 def fit(data: ClusteredDataset, settings: Settings) -> Fit:
     first, notes = _pilot(data, settings, HIGHEST_ORDER), []
-    grown = _grown(*first, settings) if _is_sound(*first) else None
+    trusted = _is_sound(*first) and not _is_inflated(first, settings)
+    grown = _grown(*first, settings) if trusted else None
     problem, pilot = grown or _fallback(first, settings)
     if not grown and problem is not first[0]:
         notes.append(fell_back(problem.design.basis))

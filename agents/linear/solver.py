@@ -37,6 +37,7 @@ class Solution:
     change: float = math.inf  # the root mean square change of Q in the last round
     rounds: int = 0
     converged: bool = False
+    by_newton: bool = True
 
 
 @dataclass(frozen=True, eq=False)
@@ -168,7 +169,7 @@ def solve(problem: Problem, start: Solution) -> Solution:
         return settle(problem, start)
     if (found := newton(problem, start)) and found[1].contraction(problem.gamma) < 1:
         return found[0]
-    return _bellman(problem, start)
+    return replace(_bellman(problem, start), by_newton=False)
 
 
 def settle(problem: Problem, start: Solution) -> Solution:

@@ -14,7 +14,7 @@ from support import linear_world, simulate
 
 import agents
 from agents import GFQI
-from clustered_mdp import ClusteredDataset
+from clustered_mdp import ClusteredDataset, regret
 
 
 def terms(agent):
@@ -28,6 +28,14 @@ def test_the_basis_grows_by_the_terms_that_the_truth_has_and_no_others():
     )
     assert len(flat) <= 48
     assert bent - flat == {"state_4 * state_9"}
+
+
+@pytest.mark.parametrize(("size", "horizon", "seed"), [(5, 15, 1092), (15, 5, 1273)])
+def test_a_root_that_a_rare_state_holds_up_gives_way_to_a_low_order(size, horizon, seed):
+    with pytest.warns(UserWarning, match="fell back to terms of order 2"):
+        agent = GFQI(0.9).fit(simulate("synthetic", 5, seed, size, horizon))
+    assert agent.converged_
+    assert regret(agent, "synthetic") < 0.02  # that root's is over 0.18, and random actions' is 0.28
 
 
 def random_cart_pole(seed, count=10_000):

@@ -66,7 +66,7 @@ def _points(axes: Axes, table: pd.DataFrame, styles: dict[str, dict[str, Any]]) 
 
 
 def _coinciding(table: pd.DataFrame) -> dict[str, str]:
-    """Agents whose curves would hide an earlier one's, being all but on it everywhere."""
+    """Agents whose curves would hide an earlier one's, being all but on it, and nowhere far off."""
     twins: dict[str, str] = {}
     if table["failed"].any():
         return twins
@@ -75,7 +75,9 @@ def _coinciding(table: pd.DataFrame) -> dict[str, str]:
     for (first, ours), (other, theirs) in combinations(table.groupby("agent", sort=False), 2):
         if first not in twins and len(ours) == len(theirs) > 1:
             apart = np.abs(ours["mean"].to_numpy() - theirs["mean"].to_numpy())
-            if (apart <= np.minimum(ours["slack"].to_numpy(), theirs["slack"].to_numpy())).all():
+            slack = np.minimum(ours["slack"].to_numpy(), theirs["slack"].to_numpy())
+            gaps = apart / np.maximum(slack, 1e-12)
+            if gaps.mean() <= 1 and gaps.max() <= 4:
                 twins.setdefault(str(other), str(first))
     return twins
 

@@ -30,7 +30,7 @@ def our_code() -> str:
     digest, root = hashlib.sha256(), Path(clustered_mdp.__file__).parent.parent
     for package in _OURS:
         for file in sorted((root / package).rglob("*.py")):
-            if file.parent.name not in ("cli", "report"):
+            if {file.parent.name, file.stem}.isdisjoint(("cli", "report", "figure")):
                 digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return f"{clustered_mdp.__version__}+{digest.hexdigest()[:12]}"
 

@@ -348,12 +348,19 @@ def test_results_of_format_version_1_still_open_and_are_not_overwritten(tmp_path
 
 @pytest.mark.parametrize(
     ("spread", "offsets", "merged"),
-    [(0, (0.02, 0.02), True), (0, (0, 0.1), False), (1, (0.1, 0.1), True), (1, (0, 0.4), False)],
+    [
+        (0, (0.02, 0.02), True),
+        (0, (0, 0.1), False),
+        (1, (0.1, 0.1), True),
+        (1, (0.3, 0.3), False),
+        (1, (0, 0, 0, 0, 0, 0.9), True),
+        (1, (0, 0, 0, 0, 0, 1.1), False),
+    ],
 )
 def test_curves_that_coincide_are_drawn_once_and_named(spread, offsets, merged):
     rows = [
         {"horizon": horizon, "agent": agent, "seed": seed, "regret": mean + spread * (-1) ** seed}
-        for horizon, offset in zip((5, 10), offsets, strict=True)
+        for horizon, offset in enumerate(offsets, start=5)
         for agent, mean in {"a": 1, "b": 1 + offset, "c": 5}.items()
         for seed in range(2)
     ]

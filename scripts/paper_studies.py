@@ -10,14 +10,18 @@ from common import RUNS, publish
 from agents.benchmark import Study, plot, run, summarise
 from agents.benchmark.results import setting_columns
 
-DRAWN = ["GFQI", "GFQI cv", "AGTD cv", "FQI", "FQI cv", "CQL", "DoubleDQN", "behaviour"]
+DEEP = ["CQL", "DQN", "DoubleDQN"]
+# The default FQI and AGTD would all but hide their cross-validated versions.
+DRAWN = ["GFQI", "GFQI cv", "AGTD cv", "FQI cv", *DEEP, "behaviour"]
 PAIRS = [
     ("GFQI cv", "FQI cv"),
     ("GFQI", "FQI"),
     ("GFQI", "GFQI cv"),
     ("AGTD cv", "FQI cv"),
-    *((ours, deep) for ours in ("GFQI cv", "GFQI") for deep in ("CQL", "DoubleDQN")),
-    *((agent, "behaviour") for agent in ("GFQI cv", "FQI cv", "CQL", "DoubleDQN")),
+    ("FQI", "FQI cv"),
+    *((ours, deep) for ours in ("GFQI cv", "GFQI") for deep in DEEP),
+    ("DQN", "DoubleDQN"),
+    *((agent, "behaviour") for agent in ("GFQI cv", "FQI cv", *DEEP)),
 ]
 
 

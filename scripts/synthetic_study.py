@@ -12,13 +12,14 @@ def main(rollouts: bool = typer.Option(False, help="Evaluate by the paper's roll
     results = reproduce("synthetic", design, log=True)
     shown = results[
         results["sweep"].str.contains("n_clusters")
-        & results["agent"].isin(["GFQI", "GFQI cv", "FQI", "FQI cv"])
+        & results["agent"].isin(["GFQI", "GFQI cv", "FQI cv"])
     ]
     figure = plot(shown.assign(sweep="n_clusters"), "value")
     optimum, axes = (shown["value"] + shown["regret"]).mean(), figure.axes[0]
     axes.axhline(optimum, color="black", linewidth=0.8)
     axes.annotate(f"optimum, {optimum:.3f}", (5, optimum), (0, 3), textcoords="offset points")
     axes.margins(y=0.1)
+    axes.set_ylabel("average reward")
     publish("first_figure-rollouts" if rollouts else "first_figure", figure)
 
 

@@ -72,21 +72,23 @@ def sandwich() -> pd.DataFrame:
 def draw(means: pd.DataFrame, theory: pd.DataFrame) -> Figure:
     figure = Figure((11, 3.4), dpi=130, layout="constrained")
     titles = {
-        "beta_error": "squared error of β",
+        "beta_error": "squared error of β (all agents alike)",
         "contrast_error": "squared error of β's action contrast",
         "regret": "discounted regret",
     }
+    labels = {name: name for name in AGENTS if name != "FQI"} | {"AGTD": "AGTD ≈ FQI"}
     for axes, (column, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
-        for name, colour, marker in zip(AGENTS, COLOURS, "os^x", strict=False):
+        drawn = ["GFQI"] if column == "beta_error" else labels  # the others would hide it
+        for name, colour, marker in zip(drawn, COLOURS, "os^", strict=False):
             curve = means.loc[name, column]
-            axes.loglog(curve, marker, color=colour, label=name)
+            axes.loglog(curve, marker, color=colour, label=labels[name])
             line = theory.loc[name, column] / curve.index if column in theory else curve
             axes.loglog(
                 curve.index, line, color=colour, lw=0.8, ls="-" if column in theory else ":"
             )
         axes.set(xlabel="transitions, N", title=title)
         tidy(axes)
-    figure.axes[0].legend(frameon=False)
+    figure.axes[1].legend(frameon=False)
     figure.suptitle("Points are simulated. Solid lines are the sandwich formula.", fontsize=10)
     return figure
 

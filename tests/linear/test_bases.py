@@ -35,7 +35,7 @@ def test_a_root_that_a_rare_state_holds_up_gives_way_to_a_low_order(size, horizo
     with pytest.warns(UserWarning, match="fell back to terms of order 2"):
         agent = GFQI(0.9).fit(simulate("synthetic", 5, seed, size, horizon))
     assert agent.converged_
-    assert regret(agent, "synthetic") < 0.02  # that root's is over 0.18, and random actions' is 0.28
+    assert regret(agent, "synthetic") < 0.02  # that root has over 0.18, random actions 0.28
 
 
 def random_cart_pole(seed, count=10_000):

@@ -6,10 +6,11 @@ The user's travels by value, so that a worker needs no copy of their files.
 
 import functools
 import hashlib
+import io
 import os
 import sys
 import sysconfig
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import fields, is_dataclass
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
@@ -22,6 +23,7 @@ import clustered_mdp
 from clustered_mdp.scenarios.world import World
 
 _OURS = ("agents", "clustered_mdp")
+_CachedFunction = type(functools.cache(len))
 
 
 @functools.cache
@@ -56,6 +58,19 @@ def _names_used(code: CodeType) -> Iterator[str]:
             yield from _names_used(constant)
 
 
+def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**parameters)(function)
+
+
+class _Pickler(cloudpickle.Pickler):
+    """cloudpickle sends a cached function by its name, even from a module that goes by value."""
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, _CachedFunction) and _is_local(value.__module__):
+            return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+
 class Identity:
     """`digest` changes with anything that could change what `value` computes."""
 
@@ -71,7 +86,8 @@ class Identity:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
         try:
-            return cloudpickle.dumps(self._value)
+            _Pickler(stream := io.BytesIO()).dump(self._value)
+            return stream.getvalue()
         except Exception as error:
             raise ValueError(
                 f"An agent or scenario cannot be sent to a worker ({error}). Create such "

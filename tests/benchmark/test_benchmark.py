@@ -49,6 +49,25 @@ class Fatal(Threshold):
         super().fit(data)
 """
 SLOW = 'seeds = 30\n[agents]\nGFQI = {}\nmine = { agent = "own_agents:Threshold", pause = 0.2 }\n'
+CACHED = """
+from functools import cache, lru_cache
+import numpy as np
+
+@lru_cache(maxsize=8)
+def action(depth):
+    return action(depth - 1) if depth else %s
+
+class Constant:
+    def fit(self, data):
+        pass
+
+    @cache
+    def choice(self):
+        return action(2)
+
+    def predict(self, states):
+        return np.full(len(states), self.choice())
+"""
 
 
 @pytest.fixture
@@ -150,6 +169,16 @@ def test_only_what_is_new_or_changed_runs(folder):
     (folder / "own_agents.py").write_text(AGENTS.replace("0.1 *", "0.25 *"))
     del sys.modules["own_agents"]
     assert fitted() == ["0", "1"]
+
+
+def test_a_cached_helper_reaches_the_worker_and_an_edit_runs_again(folder):
+    study = Study(agents={"mine": "own_agents:Constant"}, seeds=1, folder=folder)
+    for action in (0, True):  # of different lengths, or Python would reuse its bytecode
+        (folder / "own_agents.py").write_text(CACHED % action)
+        sys.modules.pop("own_agents", None)
+        (row,) = run(study, folder / "out", workers=1).itertuples()
+        expected = regret(lambda states, a=action: np.full(len(states), int(a)), "synthetic")
+        assert pd.isna(row.error) and row.regret == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(

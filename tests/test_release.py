@@ -84,3 +84,29 @@ def test_a_study_and_a_scenario_of_format_version_2_open_whole():
         assert data.rewards.sum() == pytest.approx(second("rewards"))
     scenario = Scenario.load(STORED / "v2" / "scenario.json")
     assert scenario.traits and simulate(scenario).rewards.sum() == pytest.approx(second("scenario"))
+
+
+PICKLES = STORED / "v2" / "pickles"
+PICKLED_LINEAR = ["cautious", "short", "traits", "steps", "study", "kernel", "splines", "loaded"]
+PICKLED_DEEP = [pytest.param(name, marks=needs("d3rlpy")) for name in ("cql", "bcq")]
+
+
+@pytest.mark.parametrize("name", PICKLED_LINEAR + PICKLED_DEEP)
+def test_an_agent_pickled_under_release_0_2_opens_whole(name):
+    agent = joblib.load(PICKLES / f"{name}.joblib")
+    expected = json.loads((PICKLES / "answers.json").read_text())[name]
+    states = expected["states"]
+    np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
+    assert agent.predict(states).tolist() == expected["actions"]
+    assert agent.rho_ == pytest.approx(expected["rho"])
+    if name in PICKLED_LINEAR:
+        for over in ("clusters", "blocks"):
+            np.testing.assert_allclose(agent.contrast(states, over=over), expected[over], atol=1e-5)
+
+
+def test_an_unfitted_agent_and_a_dataset_pickled_under_release_0_2_still_fit():
+    agent = joblib.load(PICKLES / "unfitted.joblib")
+    data = joblib.load(PICKLES / "dataset.joblib")
+    with pytest.warns(UserWarning, match="Do not rely on this policy"):
+        agent.fit(data)
+    assert (agent.rho_, agent.degree_, agent.lasting_.message) == (0.3, 2, "")

@@ -10,7 +10,9 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from clustered_mdp.common.checks import Array, as_actions, as_states, fraction, option, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_actions, as_states, fraction, option, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, write_json
 from clustered_mdp.common.stored import stored_array, stored_texts
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -60,12 +62,12 @@ class Agent(BaseEstimator, ABC):
                 clusters = np.arange(len(data.episodes))
             data = ClusteredDataset.from_d3rlpy(data, clusters)
         elif not isinstance(data, ClusteredDataset):
-            raise ValueError(
+            raise InputError(
                 f"fit takes a ClusteredDataset or a d3rlpy buffer, not {type(data).__name__}. "
                 "For a table, call ClusteredDataset.from_frame first."
             )
         elif clusters is not None:
-            raise ValueError("A ClusteredDataset has its own clusters. Leave out clusters=.")
+            raise InputError("A ClusteredDataset has its own clusters. Leave out clusters=.")
         discount(self.gamma, data)
         self._fit(data)
         self._data: ClusteredDataset | None = data
@@ -142,7 +144,7 @@ class Agent(BaseEstimator, ABC):
 
 def discount(gamma: Any, data: ClusteredDataset) -> float:
     if np.ndim(gamma) == 0 and gamma == 1 and not data.episodes_end:
-        raise ValueError(
+        raise InputError(
             "gamma must be below 1 unless every episode ends. If the study's last time is the "
             f"end, read the table with {option('horizon', 'study')}."
         )
@@ -171,7 +173,7 @@ def restored(kind: type[Agent], content: dict[str, Any]) -> Agent:
         names,
         labels,
     ):
-        raise ValueError("its table's columns are not its states and actions")
+        raise InputError("its table's columns are not its states and actions")
     agent._from_json(content["model"])
     agent.predict(agent.state_range_)  # parts that do not fit together fail here, not in use
     return agent

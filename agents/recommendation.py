@@ -10,7 +10,7 @@ import pandas as pd
 from agents.base import Agent, require_fit
 from agents.linear.estimators import LinearAgent
 from agents.loading import load
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.reach import beyond

@@ -7,6 +7,14 @@ from typing import TYPE_CHECKING
 
 import gymnasium
 
+from clustered_mdp.common.exceptions import (
+    ClusteredMDPWarning,
+    DataWarning,
+    FewClustersWarning,
+    FitWarning,
+    InputError,
+    WithheldWarning,
+)
 from clustered_mdp.common.imports import forward, lazy_exports
 
 if TYPE_CHECKING:
@@ -27,13 +35,19 @@ __version__ = "0.2.0"
 
 __all__ = [
     "ClusteredDataset",
+    "ClusteredMDPWarning",
+    "DataWarning",
+    "FewClustersWarning",
     "FiniteScenario",
+    "FitWarning",
+    "InputError",
     "Noise",
     "Normal",
     "Scenario",
     "SubjectView",
     "Trait",
     "Trend",
+    "WithheldWarning",
     "clustered",
     "collect",
     "exact_value",

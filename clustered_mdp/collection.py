@@ -7,14 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import (
-    Array,
-    as_floats,
-    as_integers,
-    fraction,
-    whole_number,
-    within_limit,
-)
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.envs.base import simulation_of
@@ -50,7 +45,7 @@ def collect(
     simulation, horizon = simulation_of(env)
     scenario, policy = simulation.scenario, named_policy(policy, simulation.scenario)
     if scenario.stages and horizon < scenario.stages:
-        raise ValueError(f"The study has {scenario.stages} stages. Leave out max_episode_steps.")
+        raise InputError(f"The study has {scenario.stages} stages. Leave out max_episode_steps.")
     fraction("epsilon", epsilon, allow_one=True)
     rng = np.random.default_rng(seed)
     sizes = _sizes(
@@ -58,7 +53,7 @@ def collect(
     )
     count, joint = int(sizes.sum()), cluster_size_of(policy)
     if joint > 1 and (sizes != joint).any():
-        raise ValueError(f"This policy acts on whole clusters of {joint}. Use that cluster_size.")
+        raise InputError(f"This policy acts on whole clusters of {joint}. Use that cluster_size.")
     within_limit(
         "rows",
         count * (1 if scenario.ends else horizon),
@@ -126,7 +121,7 @@ def _stays(dropout: Any, cohort: Subjects, rng: np.random.Generator) -> Array:
     chances = _told(dropout, cohort)(cohort.observed) if callable(dropout) else dropout
     chances = as_floats("dropout", chances).reshape(-1)
     if len(chances) not in (1, len(cohort.active)) or chances.min() < 0 or chances.max() > 1:
-        raise ValueError("dropout must be a chance from 0 to 1: one for all, or one per subject.")
+        raise InputError("dropout must be a chance from 0 to 1: one for all, or one per subject.")
     return rng.random(len(cohort.active)) >= chances
 
 
@@ -141,9 +136,9 @@ def _sizes(law: Any, n_clusters: int | None, rng: np.random.Generator) -> Array:
         law = law(rng, count)
     sizes = as_integers("cluster_size", np.full(count, law) if np.ndim(law) == 0 else law)
     if sizes.shape != (count,):
-        raise ValueError(f"cluster_size gives {sizes.size} sizes for {count} clusters.")
+        raise InputError(f"cluster_size gives {sizes.size} sizes for {count} clusters.")
     if sizes.min() < 1:
-        raise ValueError(
+        raise InputError(
             f"A cluster needs at least 1 subject, but cluster_size gave {sizes.min()}. Shift a "
             "distribution up, as in scipy.stats.poisson(5, loc=1)."
         )

@@ -7,7 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, as_actions, as_floats
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_actions, as_floats
+from clustered_mdp.common.exceptions import InputError
 
 Policy: TypeAlias = Any
 """Maps (N, d) states to (N,) actions or (N, n_actions) probabilities. None acts at random."""
@@ -23,7 +25,7 @@ def _stable_baselines(model: Any, sampling: bool, states: Array) -> Array:
     """Its greedy actions or, if it is `sampling` and has them, its own probabilities."""
     size, network = cluster_size_of(model), getattr(model, "policy", model)
     if len(states) % size:
-        raise ValueError(
+        raise InputError(
             f"This policy acts on whole clusters of {size}. Use that cluster_size, and "
             "monte_carlo_value or regret for its value."
         )
@@ -43,7 +45,7 @@ def _stable_baselines(model: Any, sampling: bool, states: Array) -> Array:
 def _as_function(policy: Policy, sampling: bool) -> Callable[[Array], Any]:
     predict = getattr(policy, "predict", policy)
     if not callable(predict):
-        raise ValueError(
+        raise InputError(
             f"A policy is an object with `predict` or a function of states, not {policy!r}."
         )
     if predict is not policy and "deterministic" in inspect.signature(predict).parameters:
@@ -62,7 +64,7 @@ def action_probabilities(
         return np.eye(n_actions).take(as_actions(answer, n_actions, len(states)), axis=0)
     answer = as_floats("The policy's probabilities", answer)
     if answer.min() < 0 or not np.allclose(answer.sum(axis=1), 1, atol=1e-5):
-        raise ValueError(
+        raise InputError(
             "A policy that returns one number per action must return probabilities that sum to 1. "
             "For Q-values, return their argmax."
         )

@@ -17,6 +17,8 @@ from support import make, simulate
 
 def _arguments(function):
     """Each as "name", "name=default" or, if it can only be given by name, "*name"."""
+    if inspect.isclass(function) and issubclass(function, Exception):
+        return []
     marks = {"KEYWORD_ONLY": "*", "VAR_KEYWORD": "**", "VAR_POSITIONAL": "*..."}
     return [
         marks.get(p.kind.name, "") + p.name + ("" if p.default is p.empty else f"={p.default!r}")

@@ -18,7 +18,8 @@ from threadpoolctl import ThreadpoolController
 from agents.benchmark.entrants import build
 from clustered_mdp.collection import collect
 from clustered_mdp.common import progress
-from clustered_mdp.common.checks import Array, fraction, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import fraction, whole_number
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.envs.base import scenario_of
 from clustered_mdp.policies import action_probabilities

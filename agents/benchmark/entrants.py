@@ -15,6 +15,7 @@ from agents.base import Agent
 from agents.deep.d3rlpy import D3RLPy, check_config
 from agents.loading import DEEP, LINEAR
 from clustered_mdp.common.checks import unknown, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
 
 BEHAVIOUR = "behaviour"
@@ -55,7 +56,7 @@ def _import(reference: str, folder: Path) -> Any:
         importlib.invalidate_caches()
         return getattr(importlib.import_module(module), name)
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"Cannot load {reference!r} ({type(error).__name__}: {error}). Write module:name, "
             "and put module.py beside the study's file."
         ) from error
@@ -81,7 +82,7 @@ def _wrap_config(config: Any, parameters: dict[str, Any]) -> Agent:
     if callable(config):
         config = config.from_dict(config().to_dict() | parameters)
     elif parameters:
-        raise ValueError(f"Set {', '.join(parameters)} in the d3rlpy config itself.")
+        raise InputError(f"Set {', '.join(parameters)} in the d3rlpy config itself.")
     check_config(config)
     return D3RLPy(config=config, **steps)
 
@@ -105,12 +106,12 @@ def entrant(label: str, entry: Any, folder: Path) -> Entrant:
     elif _is_d3rlpy_config(recipe):
         recipe, parameters = _wrap_config(recipe, parameters), {}
     elif not (callable(recipe) or hasattr(recipe, "fit")):
-        raise ValueError(f"The agent {label!r} must be a name, a factory or an object with fit.")
+        raise InputError(f"The agent {label!r} must be a name, a factory or an object with fit.")
     if isinstance(recipe, Agent):
         settable = [name for name in recipe.get_params() if name not in ("gamma", "seed")]
         for name in parameters.keys() - settable:
             raise unknown(f"setting of {label}", name, settable)
         recipe, parameters = clone(recipe).set_params(**parameters), {}
     elif parameters and not callable(recipe):
-        raise ValueError(f"The agent {label!r} takes no settings, but has {', '.join(parameters)}.")
+        raise InputError(f"The agent {label!r} takes no settings, but has {', '.join(parameters)}.")
     return Entrant(label, recipe, parameters, seeds, base_seeds)

@@ -20,6 +20,7 @@ import cloudpickle
 import numpy as np
 
 import clustered_mdp
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.world import World
 
 _OURS = ("agents", "clustered_mdp")
@@ -89,7 +90,7 @@ class Identity:
             _Pickler(stream := io.BytesIO()).dump(self._value)
             return stream.getvalue()
         except Exception as error:
-            raise ValueError(
+            raise InputError(
                 f"An agent or scenario cannot be sent to a worker ({error}). Create such "
                 "resources inside its fit method."
             ) from error

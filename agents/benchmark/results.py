@@ -7,7 +7,9 @@ import numpy as np
 import pandas as pd
 
 from agents.benchmark.study import SETTINGS
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import VERSIONS, PathLike, check_stamp, existing, reading, stamp
 from clustered_mdp.tables.write import read_escaped_csv, write_table
 
@@ -32,7 +34,7 @@ def load_results(path: PathLike) -> pd.DataFrame:
         table = read_escaped_csv(file.read_bytes(), _TEXT)
     for name in ("format_version", "cells", "gamma", "sweep", "agent", "seed", *_OUTCOMES):
         if name not in table:
-            raise ValueError(
+            raise InputError(
                 f"{file} has no column {name!r}, so it is no whole table of results. Run its "
                 "study again."
             )
@@ -41,7 +43,7 @@ def load_results(path: PathLike) -> pd.DataFrame:
     check_stamp(stamp("results") | {"version": version}, "results", file)
     with reading(file, "benchmark results"):
         if table["format_version"].isna().any() or len(table) != table["cells"].iloc[0]:
-            raise ValueError("some of its rows are missing")
+            raise InputError("some of its rows are missing")
         table = table.astype({"converged": "boolean", "seed": int} | dict.fromkeys(METRICS, float))
     optional = ["against", "error", "warnings", "versions"]
     table[optional] = table[optional].mask(table[optional] == "")
@@ -93,7 +95,7 @@ def summarise(
     keys, rows = [*setting_columns(results), "sweep"], []
     for setting, cells in results.groupby(keys, sort=False, dropna=False):
         if cells.duplicated(["agent", "seed"]).any():
-            raise ValueError("Two settings look alike. Give each Scenario its own name.")
+            raise InputError("Two settings look alike. Give each Scenario its own name.")
         by_seed = cells.pivot(index="seed", columns="agent", values=metric).astype(float)
         for agent, own in cells.groupby("agent", sort=False):
             row = dict(zip(keys, setting, strict=True)) | {

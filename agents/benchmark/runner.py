@@ -18,6 +18,7 @@ from agents.benchmark.results import RESULTS_FILE, load_results, save_results
 from agents.benchmark.store import Store
 from agents.benchmark.study import Study, seed_list, settings
 from clustered_mdp.common.checks import unknown, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, clear_drafts
 from clustered_mdp.common.progress import track
 from clustered_mdp.envs.base import scenario_of, simulation_of
@@ -98,7 +99,7 @@ def run(
         whole_number("workers", workers)
     plan = list(_plan(study if isinstance(study, Study) else Study.load(study)))
     if not plan:
-        raise ValueError("The study has no cells, because every agent has 0 seeds.")
+        raise InputError("The study has no cells, because every agent has 0 seeds.")
     folder = Path(out)
     if (folder / RESULTS_FILE).exists() and not (folder / "cells.sqlite").exists():
         raise FileExistsError(f"{folder / RESULTS_FILE} would be lost. Choose another folder.")

@@ -14,7 +14,8 @@ from agents.benchmark.runner import run
 from agents.benchmark.study import Study
 from agents.benchmark.tasks import AGENTS, TASKS, VERSION, Task
 from agents.style import COLOURS, literal, tidy
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.envs.base import simulation_of
 from clustered_mdp.values.regret import yardstick

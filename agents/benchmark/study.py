@@ -11,6 +11,7 @@ from typing import Any
 import gymnasium as gym
 
 from clustered_mdp.common.checks import fraction, unknown, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.envs.base import USUAL_HORIZON, simulation_of
 from clustered_mdp.scenarios.presets import OPTIONS
@@ -55,18 +56,18 @@ class Study:
         fraction("gamma", self.gamma, allow_one=True)
         for part in ("agents", "base", "sweep", "cross"):
             if not isinstance(getattr(self, part), Mapping):
-                raise ValueError(f"A study's {part} must be a table of names and values.")
+                raise InputError(f"A study's {part} must be a table of names and values.")
         for name in {*self.base, *self.sweep, *self.cross} - set(SETTINGS):
             raise unknown("setting", name, SETTINGS)
         for name, values in {**self.sweep, **self.cross}.items():
             if not isinstance(values, list | tuple | range) or not values:
-                raise ValueError(f"To vary {name}, give a list of values, not {values!r}.")
+                raise InputError(f"To vary {name}, give a list of values, not {values!r}.")
         for name in self.sweep.keys() & self.cross.keys():
-            raise ValueError(f"{name} is in both sweep and cross. Keep it in one.")
+            raise InputError(f"{name} is in both sweep and cross. Keep it in one.")
         if not self.agents:
-            raise ValueError("A study needs at least one agent.")
+            raise InputError("A study needs at least one agent.")
         if not 0 < len(seeds := seed_list(self)) == len(set(seeds)):
-            raise ValueError("seeds must be a count, or a list of different whole numbers.")
+            raise InputError("seeds must be a count, or a list of different whole numbers.")
 
     @staticmethod
     def load(source: PathLike) -> "Study":
@@ -79,7 +80,7 @@ class Study:
         try:
             content = tomllib.loads(file.read_bytes().decode("utf-8-sig"))
         except ValueError as error:
-            raise ValueError(f"{source} is not valid TOML in UTF-8: {error}.") from None
+            raise InputError(f"{source} is not valid TOML in UTF-8: {error}.") from None
         keys = [each.name for each in fields(Study) if each.name != "folder"]
         for key in content.keys() - keys:
             raise unknown("study key", key, keys)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 VERSION = 1
 

@@ -43,6 +43,10 @@ def example(
     typer.echo(f"Wrote {out}: {len(table):,} simulated days of {table['intern'].nunique()} interns")
 
 
+def _accounting_json(accounting: Any) -> dict[str, Any]:
+    return {name: getattr(accounting, name) for name in ("rows", "left_out", "notes", "doubts")}
+
+
 def _fit_json(learner: Any, dataset: "ClusteredDataset", findings: "Findings") -> dict[str, Any]:
     from agents.cli.terminal import evaluation_json
 
@@ -60,7 +64,7 @@ def _fit_json(learner: Any, dataset: "ClusteredDataset", findings: "Findings") -
         "states": dataset.state_names,
         "actions": dataset.action_labels,
         "step": dataset.schema and str(dataset.schema.step),
-        **(vars(dataset.intake) if dataset.intake else {}),
+        **(_accounting_json(dataset.intake) if dataset.intake else {}),
         "value": findings.evaluation and evaluation_json(findings.evaluation),
         "diagnostics": findings.diagnostics.to_dict("index"),
     }

@@ -16,6 +16,7 @@ from agents import benchmark as studies
 from agents.cli import options
 from agents.cli.toml import was_given
 from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import atomic
 
 if TYPE_CHECKING:
@@ -213,7 +214,7 @@ def benchmark(
 
         return _suite(folder, _entrants(AGENTS, only, agent), seeds, options.listed(task), running)
     if task:
-        raise ValueError("Only the suite has tasks. Leave out --task.")
+        raise InputError("Only the suite has tasks. Leave out --task.")
     plan = studies.Study.load(study)
     kept = _entrants(plan.agents, only, agent)
     if baseline and baseline not in kept:

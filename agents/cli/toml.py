@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import atomic, existing
 
 FILE = "options.toml"
@@ -22,7 +23,7 @@ def _read(context: typer.Context, path: Path | None) -> None:
     try:
         content = tomllib.loads(existing(path).read_bytes().decode("utf-8-sig"))
     except ValueError as error:
-        raise ValueError(f"{path} is not valid TOML in UTF-8: {error}.") from None
+        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
     commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
     known = {each.name: each for command in commands for each in command.params}
     known |= {each.name: each for each in context.command.params}
@@ -34,7 +35,7 @@ def _read(context: typer.Context, path: Path | None) -> None:
         if any(isinstance(x, dict | list) for x in values) or (
             len(values) != 1 and not known[name].multiple
         ):
-            raise ValueError(f"In {path}, {key} must be one value, as on the command line.")
+            raise InputError(f"In {path}, {key} must be one value, as on the command line.")
         texts = [str(path.parent / str(x) if name in _PATHS else x) for x in values]
         context.default_map[name] = texts if known[name].multiple else texts[0]
 

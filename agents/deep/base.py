@@ -12,7 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 from agents.base import Agent
 from agents.deep.tensors import private_torch
 from agents.linear.correlation import WorkingCorrelation
-from clustered_mdp.common.checks import Array, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.columns import check_stages

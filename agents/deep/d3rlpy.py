@@ -10,7 +10,9 @@ import numpy as np
 from agents.deep.base import DeepAgent
 from agents.deep.tensors import networks, outputs
 from agents.linear.correlation import WorkingCorrelation, working_correlation
-from clustered_mdp.common.checks import Array, Usual
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import Usual
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
@@ -19,10 +21,10 @@ from clustered_mdp.formats.d3rlpy import import_d3rlpy
 def check_config(config: Any) -> None:
     d3rlpy = import_d3rlpy()
     if not isinstance(config, d3rlpy.base.LearnableConfig):
-        raise ValueError("Pass config= a d3rlpy config, such as d3rlpy.algos.DQNConfig().")
+        raise InputError("Pass config= a d3rlpy config, such as d3rlpy.algos.DQNConfig().")
     algo = config.create(device="cpu:0")
     if not isinstance(algo, d3rlpy.algos.QLearningAlgoBase):
-        raise ValueError(
+        raise InputError(
             f"{type(algo).__name__} acts on a history, and a policy here sees one state. Use DQN, "
             "DoubleDQN, NFQ, DiscreteCQL, DiscreteBCQ, DiscreteSAC or DiscreteBC."
         )
@@ -40,14 +42,14 @@ class D3RLPy(DeepAgent):
     def _config(self, d3rlpy: Any) -> Any:
         check_config(self.config)
         if (algo := self.config.create()).get_action_type() == d3rlpy.ActionSpace.CONTINUOUS:
-            raise ValueError(f"{type(algo).__name__} has continuous actions. Use a discrete one.")
+            raise InputError(f"{type(algo).__name__} has continuous actions. Use a discrete one.")
         if self.config.observation_scaler or self.config.reward_scaler:
-            raise ValueError("States and rewards are standardised already. Remove the scalers.")
+            raise InputError("States and rewards are standardised already. Remove the scalers.")
         return replace(self.config, gamma=self.gamma)
 
     def _fit(self, data: ClusteredDataset) -> None:
         if data.available is not None and not data.available.all():
-            raise ValueError("D3RLPy cannot respect availability. Use DQN, DoubleDQN, CQL or GFQI.")
+            raise InputError("D3RLPy cannot respect availability. Use DQN, DoubleDQN, CQL or GFQI.")
         super()._fit(data)
 
     def _troubles(

@@ -9,7 +9,7 @@ from d3rlpy.algos.qlearning.torch.cql_impl import DiscreteCQLImpl
 from d3rlpy.algos.qlearning.torch.dqn_impl import DoubleDQNImpl, DQNImpl, DQNLoss
 from d3rlpy.torch_utility import TorchMiniBatch
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 
 @dataclass(frozen=True)

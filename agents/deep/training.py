@@ -9,7 +9,7 @@ import torch
 
 from agents.deep.learners import Batch
 from agents.linear.correlation import WorkingCorrelation
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.blocks import Blocks
 

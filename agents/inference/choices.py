@@ -8,7 +8,8 @@ import numpy as np
 
 from agents.linear.arms import Arms, arm_weights
 from agents.linear.basis import in_pieces
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy, action_probabilities
 
@@ -28,7 +29,7 @@ def _on_arms(
     """The (n_actions, n) chances as the arms', with the baseline's where there is no choice."""
     chosen = np.flatnonzero((chances * (available & matters)).any(axis=1))
     for action in np.setdiff1d(chosen, arms.actions):
-        raise ValueError(
+        raise InputError(
             f"The policy chooses action {data.action_labels[action]!r}, which was never "
             "taken in these data, so they cannot value it. Use data in which it was."
         )
@@ -44,7 +45,7 @@ def _staged(chances: Array, states: Array, counts: Array, data: ClusteredDataset
     possible = data.possible[states[:, -1].astype(int) - 1].T
     chances = np.where(possible.sum(axis=0) == 1, possible, chances)
     for action, row in np.argwhere((chances > 0) & ~possible & counts)[:1]:
-        raise ValueError(
+        raise InputError(
             f"The policy chooses action {data.action_labels[action]!r} at stage "
             f"{states[row, -1]:g}, "
             "where it was never taken, so these data cannot value it. Choose among "

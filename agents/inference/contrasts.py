@@ -13,7 +13,8 @@ from agents.linear.equation import Sums
 from agents.linear.fitting import Fit, protected, refit
 from agents.linear.model import QFunction
 from agents.linear.prior import WIDE
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.columns import check_stages

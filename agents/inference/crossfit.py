@@ -14,7 +14,8 @@ from agents.linear.equation import Sums, positive_inverse
 from agents.linear.estimators import LinearAgent
 from agents.linear.fitting import Fit, prior_for
 from agents.linear.prior import ADAPTIVE
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.folds import shuffled_ranks
@@ -26,7 +27,7 @@ MOST_FOLDS = 10
 def folds_of_units(data: ClusteredDataset, units: Array, most: int = MOST_FOLDS) -> Array:
     """(n,) each unit's fold."""
     if (count := min(units.max() + 1, most)) < 2:
-        raise ValueError(
+        raise InputError(
             "One block is too few to judge a policy learned on it. Add clusters or times."
         )
     fold = np.empty(units.max() + 1, int)

@@ -19,7 +19,9 @@ from agents.linear.fitting import Fit, Settings, fit_basis, protected
 from agents.linear.lasting.plan import Lasting, Plan
 from agents.linear.lasting.survey import periods_of
 from agents.linear.stages import of_size
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.blocks import Blocks
@@ -294,7 +296,7 @@ def diagnose(agent: LinearAgent, data: ClusteredDataset) -> pd.DataFrame:
     No check can show that observational data are free of unmeasured confounding.
     """
     if not isinstance(agent, LinearAgent):
-        raise ValueError(f"diagnose takes GFQI, AGTD or FQI, not {type(agent).__name__}.")
+        raise InputError(f"diagnose takes GFQI, AGTD or FQI, not {type(agent).__name__}.")
     agent.predict(data.states[:1])  # refuses an unfitted agent, and other states
     errors = np.nan_to_num(agent.model_.td_errors(data), posinf=0)
     choice = agent.lasting if agent.lasting_.message else "none"

@@ -23,7 +23,9 @@ from agents.linear.lasting.behaviour import choosing, recorded_chances
 from agents.linear.lasting.survey import periods_of
 from agents.linear.products import Columns
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array, unknown, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import FEW_STAGES, ClusteredDataset
@@ -165,7 +167,7 @@ def of_dataset(
                     found[term] = estimate[i, j] + np.array([0, 0, -t, t]) * se[i, j]
                     found[term][1] = se[i, j] + 0 * t
     if not found:
-        raise ValueError(
+        raise InputError(
             "Only one action was taken where there was a choice, so none can be compared."
         )
     table = pd.DataFrame(found, ["estimate", "se", "lower", "upper"]).T.rename_axis("term")
@@ -219,7 +221,7 @@ def effects(
             else ClusteredDataset.load(table)
         )
     elif columns:
-        raise ValueError(f"A dataset has its columns already. Leave out {', '.join(columns)}.")
+        raise InputError(f"A dataset has its columns already. Leave out {', '.join(columns)}.")
     variables = {v.name: v.state_names for v in state_variables(table.schema, table.state_names)}
     for name in set(names) - variables.keys():
         raise unknown("moderator among the states", name, variables)

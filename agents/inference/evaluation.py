@@ -17,7 +17,8 @@ from agents.linear.arms import Arms
 from agents.linear.estimators import LinearAgent, plans_for
 from agents.linear.lasting.plan import Lasting
 from clustered_mdp import formats
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
@@ -71,12 +72,12 @@ def _check_compatible(agent: Agent, data: ClusteredDataset) -> None:
             f"a study of {n} stages" if n else "an endless process"
             for n in (agent.n_stages_, data.n_stages)
         ]
-        raise ValueError(
+        raise InputError(
             f"The policy is for {kinds[0]}, but the data are of {kinds[1]}. Give both the same "
             "horizon."
         )
     if agent.schema_ and data.schema and ours != theirs:
-        raise ValueError(
+        raise InputError(
             f"The policy has states {ours[0]} and actions {ours[1]}, but the data have {theirs[0]} "
             f"and {theirs[1]}. Read the table with the same columns, categories and baseline."
         )
@@ -90,7 +91,7 @@ def dataset_for(policy: Policy, data: Any, **reading: str | None) -> ClusteredDa
     if isinstance(data, str | os.PathLike) and (schema is None or formats.detect(data)):
         return ClusteredDataset.load(data)
     if schema is None:
-        raise ValueError("This policy knows no table's columns. Pass a ClusteredDataset.")
+        raise InputError("This policy knows no table's columns. Pass a ClusteredDataset.")
     return ClusteredDataset(**transitions(data, Request.like(schema, **reading), schema))
 
 
@@ -101,7 +102,7 @@ def _held_out(policy: Policy, data: ClusteredDataset, cross_fit: bool | None) ->
     if cross_fit is None:
         return isinstance(policy, Agent) and (not fitted or policy.fingerprint == data.fingerprint)
     if cross_fit and not hasattr(policy, "get_params"):
-        raise ValueError("Cross-fitting learns the policy anew, so it needs fit and get_params.")
+        raise InputError("Cross-fitting learns the policy anew, so it needs fit and get_params.")
     return cross_fit
 
 

@@ -18,7 +18,7 @@ from agents.linear.lasting.plan import Plan
 from agents.linear.lasting.protection import protect
 from agents.linear.products import ByArm, Columns, Weighted
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 
 def _steadied(sums: Sums, design: Design, free: Array) -> Sums:

@@ -19,7 +19,7 @@ from agents.linear.design import Chunk, Design
 from agents.linear.lasting.plan import Plan
 from agents.linear.lasting.protection import period_means
 from agents.linear.lasting.survey import periods_of
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import ClusteredDataset
 

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import special
 
 from agents.linear.equation import Sums
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.folds import shuffled_ranks
 
@@ -67,7 +69,7 @@ def critical_value(sizes: Array, over: str, level: float) -> float:
     It has n − 1 degrees of freedom, and is raised where a few units hold most of the data.
     """
     if not 0 < level < 1:
-        raise ValueError(f"level must be between 0 and 1, such as 0.95, not {level}.")
+        raise InputError(f"level must be between 0 and 1, such as 0.95, not {level}.")
     if problem := too_few(len(sizes), over):
         warnings.warn(problem, stacklevel=4)
         return np.nan

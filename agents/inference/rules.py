@@ -5,7 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import state_variables
 from clustered_mdp.tables.cells import Column
@@ -70,7 +72,7 @@ class BoundRule:
         if variable.categories is None:
             return OPERATORS[comparison.operator](states[:, start], as_number(comparison))
         if comparison.operator not in ("==", "!="):
-            raise ValueError(f"{variable.name} holds categories, so use 'is' or 'is not' with it.")
+            raise InputError(f"{variable.name} holds categories, so use 'is' or 'is not' with it.")
         width = len(variable.value_names)
         codes = states[:, start : start + width] @ (1 + np.arange(width))
         wanted = _position(comparison.value, list(variable.categories), f"value of {variable.name}")

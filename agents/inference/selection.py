@@ -13,6 +13,7 @@ from agents.inference.values import UNSTABLE
 from agents.inference.verdict import of_data, warn_if_withheld
 from agents.linear.lasting.plan import plans
 from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
@@ -43,9 +44,9 @@ def select(
         candidates if isinstance(candidates, Mapping) else {repr(each): each for each in candidates}
     )
     if not isinstance(data, ClusteredDataset) or not 0 < len(named) == len(candidates):
-        raise ValueError("select takes some candidates that differ, and then a ClusteredDataset.")
+        raise InputError("select takes some candidates that differ, and then a ClusteredDataset.")
     for name in (name for name, each in named.items() if not hasattr(each, "fit")):
-        raise ValueError(f"The candidate {name!r} has no fit. For a fixed policy, use evaluate.")
+        raise InputError(f"The candidate {name!r} has no fit. For a fixed policy, use evaluate.")
     usual = getattr(next(iter(named.values())), "gamma", 1.0 if data.n_stages else 0.9)
     gamma = discount(usual if gamma is None else gamma, data)
     chosen = plans(data, gamma, lasting)

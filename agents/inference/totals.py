@@ -23,7 +23,7 @@ from agents.linear.lasting import dropout
 from agents.linear.lasting.behaviour import Behaviour, choosing, recorded_chances
 from agents.linear.lasting.plan import Plan
 from agents.linear.stages import of_size
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
 
 SAMPLE, LEAST = 20_000, 0.01

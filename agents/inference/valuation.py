@@ -16,7 +16,7 @@ from agents.linear.correlation import working_correlation
 from agents.linear.design import Design
 from agents.linear.lasting.plan import Plan
 from agents.linear.lasting.protection import panels_of
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
 

@@ -18,7 +18,7 @@ from agents.linear.equation import ByUnit, Moments, Products, Sums, estimable, t
 from agents.linear.products import ByArm, Columns, Weighted
 from agents.linear.stages import of_size
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
 
 ROWS_PER_TERM, FEWEST_PER_SIDE = 30, 20

@@ -16,7 +16,7 @@ from agents.linear.products import Columns
 from agents.linear.solver import Linearised, Problem, Solution, myopic, solve, widened
 from agents.linear.stages import of_size
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import Term
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.reach import reachable

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import FEW_STAGES, ClusteredDataset
 
 FEWEST_UNAVAILABLE = 30
@@ -29,7 +30,7 @@ class Arms:
         idle = 0 if data.available is None else int((~data.available).sum())
         apart = idle >= FEWEST_UNAVAILABLE and counts[0] > idle
         if data.next_available is not None and not counts[0] and not data.next_available.all():
-            raise ValueError(
+            raise InputError(
                 "Unavailable subjects must get the baseline action, but it was never taken. "
                 "Choose another baseline, or leave availability out."
             )
@@ -74,7 +75,7 @@ def _possible(data: ClusteredDataset, strict: bool) -> Array:
     taken = np.zeros((data.n_stages, data.n_actions), bool)
     taken[data.stages, data.actions] = True
     if not (seen := taken.any(axis=1)).all() and (strict or data.n_stages <= FEW_STAGES):
-        raise ValueError(
+        raise InputError(
             f"No row of stage {seen.argmin() + 1} gives a transition, so nothing is known of it. "
             "The dataset's summary says why rows were left out."
         )

@@ -11,7 +11,7 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import Term, all_terms, monomials, standardisation
 from clustered_mdp.common.stored import stored_array
 

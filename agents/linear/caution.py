@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 STRICT, WIDESPREAD = 0.998, 0.2
 

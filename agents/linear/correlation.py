@@ -5,7 +5,9 @@ from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.blocks import Blocks
 
 HIGHEST = 1 - 1e-7  # keeps C invertible where subjects have no noise of their own
@@ -64,7 +66,7 @@ class Exchangeable:
         lowest = -1 / max(blocks.largest - 1, 1)  # C is positive definite between this and 1
         if self.method == "fixed":
             if not lowest < self.rho < 1:
-                raise ValueError(f"For these blocks rho must be above {lowest:.3g} and below 1.")
+                raise InputError(f"For these blocks rho must be above {lowest:.3g} and below 1.")
             return self
         if self.method == "moments":
             rho = _by_moments(errors, blocks, n_params)
@@ -127,7 +129,7 @@ class Nested:
     def _levels(blocks: Blocks) -> tuple[Blocks, Blocks]:
         """The partition of rows into subclusters, and of those into blocks."""
         if (inner := blocks.subgroups) is None:
-            raise ValueError(
+            raise InputError(
                 "The nested correlation needs groups inside clusters. Name their column with "
                 "subcluster= (--subcluster), or pass subclusters= to from_transitions."
             )

@@ -11,7 +11,8 @@ from agents.linear.arms import Arms, arm_weights
 from agents.linear.basis import Basis
 from agents.linear.products import SMALL, ByArm
 from agents.linear.stages import Staged
-from clustered_mdp.common.checks import Array, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import within_limit
 from clustered_mdp.common.groups import Rows, runs
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset

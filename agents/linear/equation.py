@@ -17,7 +17,7 @@ from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 from agents.linear.basis import independent_rows
 from agents.linear.design import Chunk, Design
 from agents.linear.products import Columns, Weighted, cross
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import rows_by_group
 
 HELD = 2**24  # numbers in the sums of the units that are held at once

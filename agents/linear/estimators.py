@@ -22,7 +22,9 @@ from agents.linear.fitting import Fit, Settings
 from agents.linear.lasting.plan import Lasting, Plans, plans
 from agents.linear.model import QFunction
 from agents.linear.transformers import Transformed
-from clustered_mdp.common.checks import Array, as_actions, unknown, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_actions, unknown, whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import check_fields, stored_array, stored_texts
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -53,7 +55,7 @@ class LinearAgent(Agent):
         elif self.degree not in ("auto", "cv"):
             raise unknown("degree", self.degree, ["auto", "cv", "a whole number"])
         if self.basis is not None and self.degree not in ("auto", 1):
-            raise ValueError('With a basis, use degree="auto" for a prior, or degree=1 for none.')
+            raise InputError('With a basis, use degree="auto" for a prior, or degree=1 for none.')
         if self.variance not in ("model", "constant"):
             raise unknown("variance", self.variance, ["model", "constant"])
         if self.phi_star not in ("linear", "kernel") and not hasattr(self.phi_star, "fit"):
@@ -277,7 +279,7 @@ class AGTD(LinearAgent):
     def _settings(self) -> Settings:
         settings = super()._settings()
         if settings.correlation != INDEPENDENCE:
-            raise ValueError(f"{type(self).__name__} has no working correlation. Use GFQI for one.")
+            raise InputError(f"{type(self).__name__} has no working correlation. Use GFQI for one.")
         return settings
 
 
@@ -290,5 +292,5 @@ class FQI(AGTD):
     def _settings(self) -> Settings:
         settings = super()._settings()
         if settings.model_variance or self.phi_star != "linear":
-            raise ValueError("FQI has no variance model and no φ*. Use AGTD or GFQI for those.")
+            raise InputError("FQI has no variance model and no φ*. Use AGTD or GFQI for those.")
         return settings

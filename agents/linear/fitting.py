@@ -19,7 +19,7 @@ from agents.linear.solver import Problem, Solution, myopic, settle, solve
 from agents.linear.stages import Staged
 from agents.linear.variance import standard_deviations
 from agents.linear.weights import StageWeights, Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
 
 

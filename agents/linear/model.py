@@ -10,7 +10,8 @@ from agents.linear.basis import Basis, Polynomials, in_pieces
 from agents.linear.design import stage_means
 from agents.linear.stages import Staged
 from agents.linear.transformers import Transformed
-from clustered_mdp.common.checks import Array, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.data.dataset import ClusteredDataset

@@ -20,7 +20,7 @@ from agents.linear.correlation import INDEPENDENCE
 from agents.linear.design import Chunk, Design
 from agents.linear.equation import bellman_terms, total
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.folds import folds, shuffled_ranks

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 
 class Grid(NamedTuple):

@@ -19,7 +19,7 @@ from agents.linear.design import Design
 from agents.linear.equation import Moments, Sums, bellman_terms, estimable, total
 from agents.linear.prior import Prior
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 NEWTON_ROUNDS = 30
 SETTLED = 1e-3  # once Q moves by less, the prior's weights stay as they are

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from agents.linear.basis import HIGHEST_ORDER, Basis, full_basis, graded_basis
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import less_means, number_groups
 from clustered_mdp.data.dataset import FEW_STAGES, ClusteredDataset
 

@@ -15,7 +15,9 @@ from sklearn.base import clone
 from sklearn.utils import all_estimators
 
 from agents.linear.basis import in_pieces
-from clustered_mdp.common.checks import Array, as_floats, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.polynomials import standardisation
 
 
@@ -38,7 +40,7 @@ class Transformed:
     @staticmethod
     def fit(transformer: Any, states: Array, next_states: Array) -> "Transformed":
         if not hasattr(transformer, "fit") or not hasattr(transformer, "transform"):
-            raise ValueError(f"basis must be a scikit-learn transformer, not {transformer!r}.")
+            raise InputError(f"basis must be a scikit-learn transformer, not {transformer!r}.")
         # Next states too, or an encoder would meet categories that it has not seen.
         fitted = clone(transformer).fit(np.vstack([states, next_states]))
         width = _transform(fitted, states[:1]).shape[1]
@@ -73,7 +75,7 @@ class Transformed:
             _decode(content["transformer"]), center, scale, content["varying"], probe
         )
         if not np.allclose(basis(probe), content["probed"], atol=1e-6):
-            raise ValueError(
+            raise InputError(
                 "its scikit-learn basis gives other features than when it was fitted. Use the "
                 "same version of scikit-learn, and a transformer that draws no random numbers"
             )
@@ -121,7 +123,7 @@ def _encode(value: Any) -> Any:
             return ["sparse", _encode(sparse.csr_array(value).toarray())]
         case _ if _estimators().get(name) is type(value):
             return ["estimator", name, _encode(vars(value))]
-    raise ValueError(
+    raise InputError(
         f"A policy file holds no code, so it cannot hold this basis, which uses {name}. Build it "
         "from scikit-learn's own transformers and NumPy's functions, or use a polynomial degree."
     )
@@ -155,4 +157,4 @@ def _decode(content: Any) -> Any:
             estimator: Any = object.__new__(_estimators()[name])
             vars(estimator).update(attributes)
             return estimator
-    raise ValueError(f"its basis has a part of unknown kind, {content[:2]}")
+    raise InputError(f"its basis has a part of unknown kind, {content[:2]}")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import optimize, special
 
 from agents.linear.correlation import WorkingCorrelation
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.blocks import Blocks
 

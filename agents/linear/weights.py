@@ -11,7 +11,8 @@ from agents.linear.correlation import Exchangeable, Nested, WorkingCorrelation
 from agents.linear.design import Chunk, Design, Panels
 from agents.linear.equation import total
 from agents.linear.products import SMALL, ByArm, Columns, Factored, Weighted
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups, rows_by_group
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import FEW_STAGES
@@ -155,7 +156,7 @@ def _is_local(correlation: WorkingCorrelation, errors: Array, blocks: Blocks) ->
     """Whether a user's `solve` works on some blocks alone. It may keep something for each row."""
     whole = np.asarray(correlation.solve(errors[None], blocks))
     if whole.shape != (1, len(errors)) or not np.isfinite(whole).all():
-        raise ValueError("A correlation's solve must return finite numbers in the shape of x.")
+        raise InputError("A correlation's solve must return finite numbers in the shape of x.")
     rows = np.argsort(-blocks.index, kind="stable")[blocks.sizes[-1] :]
     try:
         return np.allclose(correlation.solve(errors[None, rows], blocks.take(rows)), whole[:, rows])

@@ -21,7 +21,7 @@ from agents.inference.wording import Scale, headline, number, outcome
 from agents.linear.estimators import LinearAgent
 from agents.report.plots import plot_cluster_effects, plot_contrast
 from agents.report.rules import at_stage, rules
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.files import PathLike, atomic
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Variable, state_variables

@@ -13,7 +13,8 @@ from agents.inference.evaluation import Evaluation
 from agents.linear.estimators import LinearAgent
 from agents.report.rules import at_stage
 from agents.style import COLOURS, literal, tidy
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Variable, state_variables

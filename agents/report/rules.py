@@ -8,7 +8,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
 from agents.inference.wording import number
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import state_variables

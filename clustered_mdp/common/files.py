@@ -12,10 +12,11 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-VERSIONS = {"dataset": 2, "scenario": 2, "policy": 2, "results": 1}
+VERSIONS = {"dataset": 3, "scenario": 2, "policy": 3, "results": 1}
 _UNWRITABLE = dict.fromkeys(
     (errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "the disk is full. Free some space"
 )
@@ -108,7 +109,7 @@ def reading(path: PathLike, kind: str) -> Iterator[None]:
     except (ImportError, PermissionError, MemoryError):
         raise
     except Exception as error:
-        raise ValueError(
+        raise InputError(
             f"{path} cannot be read as {kind}: it is truncated, damaged or of another kind "
             f"({type(error).__name__}: {str(error).strip()[:200]}). Copy or export it again."
         ) from error
@@ -122,9 +123,9 @@ def check_stamp(header: Any, kind: str, path: PathLike) -> None:
     found = header.get("format") if isinstance(header, dict) else None
     if found != stamp(kind)["format"] or not isinstance(header.get("version"), int):
         holds = f": it holds a {found}" if isinstance(found, str) else ""
-        raise ValueError(f"{path} is not a clustered-mdp {kind} file{holds}.")
+        raise InputError(f"{path} is not a clustered-mdp {kind} file{holds}.")
     if header["version"] > VERSIONS[kind]:
-        raise ValueError(
+        raise InputError(
             f"{path} has {kind} format version {header['version']}, newer than version "
             f"{VERSIONS[kind]}, which this release reads. Upgrade clustered-mdp."
         )

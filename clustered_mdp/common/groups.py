@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 Rows: TypeAlias = slice | Array
 

@@ -7,7 +7,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import within_limit
 
 Term: TypeAlias = tuple[int, ...]
 """A monomial as the variables it multiplies: () is 1, and (0, 0, 2) is x₀²x₂."""

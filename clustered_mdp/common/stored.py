@@ -2,11 +2,12 @@
 
 import math
 from types import UnionType
-from typing import Any, get_args, get_origin, get_type_hints
+from typing import Any, Literal, get_args, get_origin, get_type_hints
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 
 
 def stored_array(
@@ -22,24 +23,26 @@ def stored_array(
     if array.ndim != len(shape) or any(
         n not in (None, m) for n, m in zip(shape, array.shape, strict=True)
     ):
-        raise ValueError(f"its {name} has shape {array.shape}, not {shape}")
+        raise InputError(f"its {name} has shape {array.shape}, not {shape}")
     if array.size and (array.dtype.kind not in kinds or not np.isfinite(array).all()):
-        raise ValueError(f"its {name} must hold only finite values of type {kind.__name__}")
+        raise InputError(f"its {name} must hold only finite values of type {kind.__name__}")
     if (positive and (array <= 0).any()) or (
         below is not None and ((array < 0) | (array >= below)).any()
     ):
-        raise ValueError(f"its {name} holds a number that is out of range")
+        raise InputError(f"its {name} holds a number that is out of range")
     return array.astype(kind)
 
 
 def stored_texts(name: str, values: Any) -> list[str]:
     if not isinstance(values, list | tuple) or not all(isinstance(each, str) for each in values):
-        raise ValueError(f"its {name} must be a list of texts")
+        raise InputError(f"its {name} must be a list of texts")
     return list(values)
 
 
 def _is_a(value: Any, kind: Any) -> bool:
     origin, parts = get_origin(kind), get_args(kind)
+    if origin is Literal:
+        return value in parts
     if origin is UnionType:
         return any(_is_a(value, part) for part in parts)
     if origin is dict:
@@ -55,4 +58,4 @@ def check_fields(record: Any) -> None:
     """Hold a dataclass of plain values to its annotations."""
     for name, kind in get_type_hints(type(record)).items():
         if not _is_a(value := getattr(record, name), kind):
-            raise ValueError(f"its {name} cannot be {str(value)[:40]}")
+            raise InputError(f"its {name} cannot be {str(value)[:40]}")

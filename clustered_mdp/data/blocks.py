@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import Rows, is_sorted, number_groups
 
 

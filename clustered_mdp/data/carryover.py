@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import special
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import group_sums
 from clustered_mdp.data.series import Series
 

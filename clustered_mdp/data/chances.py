@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 
 CLEAR = 4.0  # standard errors
 

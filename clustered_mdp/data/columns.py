@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import (
     LIMITS,
-    Array,
     as_actions,
     as_floats,
     as_integers,
@@ -16,6 +16,7 @@ from clustered_mdp.common.checks import (
     whole_number,
     within_limit,
 )
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 
 
@@ -32,7 +33,7 @@ def _labels(name: str, values: Any) -> Array:
         return labels.astype(np.int64)
     codes, distinct = pd.factorize(labels.reshape(-1))
     if codes.min() < 0:
-        raise ValueError(
+        raise InputError(
             f"{name} has no label in row {codes.argmin()}. Fill it in or drop the row."
         )
     if labels.dtype.kind == "f" and (np.abs(distinct) < 2**53).all() and not (distinct % 1).any():
@@ -43,14 +44,14 @@ def _labels(name: str, values: Any) -> Array:
 def _flags(name: str, values: Any) -> Array:
     flags = as_integers(name, values)
     if flags.min() < 0 or flags.max() > 1:
-        raise ValueError(f"{name} must hold only True and False, or 1 and 0.")
+        raise InputError(f"{name} must hold only True and False, or 1 and 0.")
     return flags.astype(bool)
 
 
 def _probabilities(name: str, values: Any) -> Array:
     probabilities = as_floats(name, values)
     if probabilities.min() <= 0 or probabilities.max() > 1:
-        raise ValueError(f"{name} are those of the actions taken, so above 0 and at most 1.")
+        raise InputError(f"{name} are those of the actions taken, so above 0 and at most 1.")
     return probabilities
 
 
@@ -72,11 +73,11 @@ COLUMNS: dict[str, Callable[[str, Any], Array]] = {
 
 def _column(name: str, values: Any, count: int) -> Array:
     if np.shape(values)[:1] != (count,):
-        raise ValueError(f"{name} has shape {np.shape(values)}, but there are {count} rewards.")
+        raise InputError(f"{name} has shape {np.shape(values)}, but there are {count} rewards.")
     column = COLUMNS[name](name, values)
     if COLUMNS[name] is not _states:
         if column.size != count:
-            raise ValueError(f"{name} must have one value per transition, not {column.shape}.")
+            raise InputError(f"{name} must have one value per transition, not {column.shape}.")
         column = column.reshape(-1)
     return np.array(column, order="C")
 
@@ -85,7 +86,7 @@ def validated(given: dict[str, Any], n_actions: int | None = None) -> dict[str, 
     """Checked copies of the given arrays, with defaults filled in: ClusteredDataset's fields."""
     count = len(np.atleast_1d(given["rewards"]))
     if count == 0:
-        raise ValueError("A dataset needs at least one transition, but the arrays are empty.")
+        raise InputError("A dataset needs at least one transition, but the arrays are empty.")
     within_limit("rows", count, "Use a sample of the clusters.")
     columns = {
         name: _column(name, values, count)
@@ -95,7 +96,7 @@ def validated(given: dict[str, Any], n_actions: int | None = None) -> dict[str, 
     columns.setdefault("subjects", np.arange(count))
     columns.setdefault("terminals", np.zeros(count, bool))
     if columns["states"].shape != columns["next_states"].shape:
-        raise ValueError(
+        raise InputError(
             f"states are {columns['states'].shape} but next_states are "
             f"{columns['next_states'].shape}. Give both the same variables."
         )
@@ -126,7 +127,7 @@ def check_stages(states: Array, n_stages: int) -> None:
         whole_number("n_stages", n_stages, 0)
         and not np.isin(states[:, -1], np.arange(n_stages) + 1).all()
     ):
-        raise ValueError(
+        raise InputError(
             "The last state variable is the stage, so it must be a whole number from 1 to "
             f"{n_stages}."
         )
@@ -134,9 +135,9 @@ def check_stages(states: Array, n_stages: int) -> None:
 
 def _check_availability(columns: dict[str, Array]) -> None:
     if ("available" in columns) != ("next_available" in columns):
-        raise ValueError("Give both available and next_available, or neither.")
+        raise InputError("Give both available and next_available, or neither.")
     if "available" in columns and (bad := ~columns["available"] & (columns["actions"] > 0)).any():
-        raise ValueError(
+        raise InputError(
             f"Row {bad.argmax()} is unavailable, yet its action is not the baseline, 0. "
             "Drop the row or mark it as available."
         )
@@ -146,7 +147,7 @@ def _check_unique(clusters: Array, subjects: Array, times: Array) -> None:
     keys = number_groups(subjects, clusters, times)
     if keys.max() + 1 < len(keys):
         first, second = np.flatnonzero(keys == np.bincount(keys).argmax())[:2]
-        raise ValueError(
+        raise InputError(
             f"Rows {first} and {second} are both subject {subjects[first]} of cluster "
             f"{clusters[first]} at time {times[first]}. Drop the duplicate, or relabel the subject."
         )

@@ -11,12 +11,15 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clustered_mdp import formats
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.accounting import RowAccounting
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.columns import COLUMNS, check_stages, staged, validated
-from clustered_mdp.data.schema import STAGE, Intake, Schema
+from clustered_mdp.data.schema import STAGE, Schema
 from clustered_mdp.formats import d3rlpy
 from clustered_mdp.formats.episodes import episode_rows
 from clustered_mdp.formats.header import Stored
@@ -57,7 +60,7 @@ class ClusteredDataset:
     next_available: Array | None = None
     subclusters: Array | None = None
     schema: Schema | None = None
-    intake: Intake | None = None
+    intake: RowAccounting | None = None
     n_stages: int = 0
     dropouts: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None
@@ -215,7 +218,7 @@ class ClusteredDataset:
         """The transitions that a mask or an array of positions picks."""
         columns = {name: column[np.asarray(rows)] for name, column in self.columns.items()}
         if not len(columns["rewards"]):
-            raise ValueError("The subset has no transitions. Pick at least one row.")
+            raise InputError("The subset has no transitions. Pick at least one row.")
         dropouts = self.dropouts
         if dropouts:  # they stay with their clusters
             kept = np.isin(dropouts["clusters"], columns["clusters"])
@@ -358,10 +361,10 @@ def _from_stored(stored: Stored, source: Any) -> ClusteredDataset:
             origin=header.get("origin"),
             dropouts=dropouts and validated(dropouts, header["n_actions"]),
             schema=header["schema"] and Schema.from_json(header["schema"]),
-            intake=header["intake"] and Intake.from_json(header["intake"]),
+            intake=header["intake"] and RowAccounting.from_json(header["intake"]),
         )
         check_stages(data.with_dropouts().states, data.n_stages)
         names = len(data.state_names), len(data.action_labels)
         if names != (data.states.shape[1], data.n_actions):
-            raise ValueError("its states or actions are not those that its header names")
+            raise InputError("its states or actions are not those that its header names")
     return data

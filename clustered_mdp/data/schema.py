@@ -1,9 +1,11 @@
 """How a dataset relates to the table it came from: columns, labels, and what was left out."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any
 
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import check_fields
+from clustered_mdp.data.accounting import RowAccounting
 
 STAGE = "stage"  # in a study that ends, the last state variable. It counts from 1.
 
@@ -116,7 +118,7 @@ class Schema:
         for part in (schema, step, *variables):
             check_fields(part)
         if not step.size > 0:
-            raise ValueError("its step must be positive")
+            raise InputError("its step must be positive")
         return schema
 
 
@@ -126,20 +128,8 @@ def state_variables(schema: Schema | None, state_names: list[str]) -> tuple[Vari
     return listed + tuple(map(Variable, state_names[sum(len(v.state_names) for v in listed) :]))
 
 
-@dataclass(frozen=True)
-class Intake:
-    """The account of a table: its `rows` are the transitions plus all those `left_out`.
-
-    `doubts` are the reasons, each with its remedy, not to trust what is learned from the rest.
-    """
-
-    rows: int
-    left_out: dict[str, int]
-    notes: list[str] = field(default_factory=list)
-    doubts: tuple[str, ...] = ()
-
-    @staticmethod
-    def from_json(content: dict[str, Any]) -> "Intake":
-        fields: dict[str, Any] = content | {"doubts": tuple(content.get("doubts", ()))}
-        check_fields(intake := Intake(**fields))
-        return intake
+def __getattr__(name: str) -> type:
+    """Datasets pickled under releases 0.1 and 0.2 look for their row accounting here."""
+    if name != "Intake":
+        raise AttributeError(name)
+    return RowAccounting

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import number_groups
 
 LONGEST = 64  # times. Longer series are cut, which bounds the cost of a filter at little loss.

@@ -5,14 +5,9 @@ from typing import Any
 import numpy as np
 from gymnasium import error, spaces
 
-from clustered_mdp.common.checks import (
-    Array,
-    Usual,
-    as_actions,
-    unknown,
-    whole_number,
-    within_limit,
-)
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import Usual, as_actions, unknown, whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.presets import extent, make_scenario
 from clustered_mdp.scenarios.world import Subjects, World
 
@@ -153,11 +148,11 @@ def simulation_of(env: Any) -> tuple[Simulation, int]:
         if "envs" in parts or "view" in parts:  # one of several alike, or our own adapter
             env = parts.get("view") or parts["envs"][0]
         elif (inner := parts.get("env", parts.get("venv"))) is None:
-            raise ValueError(f'Expected the result of gym.make("ClusteredMDP-v0"), not {env!r}.')
+            raise InputError(f'Expected the result of gym.make("ClusteredMDP-v0"), not {env!r}.')
         elif name in _HARMLESS or name.startswith("Record"):
             env = inner
         else:
-            raise ValueError(
+            raise InputError(
                 f"This reads the environment's scenario directly, so the wrapper {name} would be "
                 "ignored. Pass the environment inside it, or put the change into a Scenario."
             )

@@ -6,7 +6,8 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.envs.base import RENDERING, Simulation
 
 
@@ -67,7 +68,7 @@ class SubjectEnv(ClusterEnv):
 
     def __init__(self, **options: Any) -> None:
         if options.pop("cluster_size", 1) != 1:
-            raise ValueError("The subject environment has one subject. Leave out cluster_size.")
+            raise InputError("The subject environment has one subject. Leave out cluster_size.")
         super().__init__(cluster_size=1, **options)
         self.observation_space = self._state_space()
         self.action_space = spaces.Discrete(self.scenario.n_actions)

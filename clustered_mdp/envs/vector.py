@@ -8,7 +8,9 @@ from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from clustered_mdp.common.checks import Array, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.envs.base import RENDERING, Simulation
 
 # Gymnasium 1.0 has no AutoresetMode, and later versions warn when it is not declared.
@@ -45,7 +47,7 @@ class ClusterVectorEnv(Simulation, VectorEnv):
 
     def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
         if options and not np.all(options.get("reset_mask", True)):
-            raise ValueError("The clusters share one clock. Reset them all, with no reset_mask.")
+            raise InputError("The clusters share one clock. Reset them all, with no reset_mask.")
         super().reset(seed=seed)
         return self._begin(self.np_random), self._info()
 
@@ -78,7 +80,7 @@ class SubjectView(VectorEnv):
     def __init__(self, env: VectorEnv) -> None:
         shape = getattr(getattr(env, "single_observation_space", None), "shape", None)
         if shape is None or len(shape) != 2:
-            raise ValueError('SubjectView needs the result of gym.make_vec("ClusteredMDP-v0").')
+            raise InputError('SubjectView needs the result of gym.make_vec("ClusteredMDP-v0").')
         states: Any = env.single_observation_space
         actions: Any = env.single_action_space
         self.env, self.metadata, self.render_mode = env, env.metadata, env.render_mode
@@ -95,7 +97,7 @@ class SubjectView(VectorEnv):
 
     def _info(self, info: dict) -> dict[str, Array]:
         if not isinstance(info, dict):
-            raise ValueError(_WRAPPED)
+            raise InputError(_WRAPPED)
         found = {"trend": info["trend"][self.clusters]} if "trend" in info else {}
         found |= {name: info[name].reshape(-1) for name in ("active", "terminated") if name in info}
         if "traits" in info:
@@ -111,7 +113,7 @@ class SubjectView(VectorEnv):
         if np.abs(rewards.reshape(len(means), -1).mean(axis=1) - means).max() > 1e-9 * (
             1 + np.abs(rewards).max()
         ):
-            raise ValueError(_WRAPPED)
+            raise InputError(_WRAPPED)
         return (
             states.reshape(self.num_envs, -1),
             rewards,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, atomic, existing, refuse_existing
 from clustered_mdp.formats import d3rlpy, flat, minari, npz
 from clustered_mdp.formats.header import Stored
@@ -59,7 +60,7 @@ def detect(path: PathLike) -> str | None:
 
 def read(path: PathLike) -> Stored:
     if (format := detect(path)) is None:
-        raise ValueError(
+        raise InputError(
             f"{path} is not a saved dataset, or is truncated. To read a table of your own, name "
             "its columns, in ClusteredDataset.from_frame or with --subject, --time and the rest."
         )

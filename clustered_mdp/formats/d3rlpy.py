@@ -8,7 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, as_integers
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_integers
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import existing, reading
 from clustered_mdp.common.imports import require
 from clustered_mdp.formats.episodes import Episode, join, read_extras, split, write_extras
@@ -31,7 +33,7 @@ def _to_d3rlpy(episode: Episode) -> tuple[Array, Array, Array, bool]:
 def _from_d3rlpy(episode: Any) -> Episode:
     observations, count = episode.observations, episode.transition_count
     if not isinstance(observations, np.ndarray) or observations.ndim != 2:
-        raise ValueError("The buffer's observations must be flat vectors. Flatten them first.")
+        raise InputError("The buffer's observations must be flat vectors. Flatten them first.")
     if episode.terminated:  # nothing follows, so any next state will do
         observations = np.concatenate([observations, observations[-1:]])
     return Episode(
@@ -75,11 +77,11 @@ def read(source: Any, clusters: Any = None, starts: Any = None) -> Stored:
     elif hasattr(source, "episodes"):
         episodes, n_actions = source.episodes, source.dataset_info.action_size
     else:
-        raise ValueError(f"Expected a d3rlpy ReplayBuffer or an h5 file's path, not {source!r}.")
+        raise InputError(f"Expected a d3rlpy ReplayBuffer or an h5 file's path, not {source!r}.")
 
     starts = np.zeros(len(episodes), int) if starts is None else as_integers("starts", starts)
     if np.shape(clusters) != (len(episodes),) or starts.shape != (len(episodes),):
-        raise ValueError(
+        raise InputError(
             f"These {len(episodes)} episodes carry no cluster labels. Call "
             "ClusteredDataset.from_d3rlpy with clusters= (and starts=, if any) of one per episode."
         )

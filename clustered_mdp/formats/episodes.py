@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.formats.header import Arrays, Stored, describe, parse, restore
@@ -65,7 +66,7 @@ def join(episodes: Iterable[Episode]) -> dict[str, Array]:
         for steps in [np.arange(len(rewards))]
     ]
     if not parts:
-        raise ValueError("There are no episodes to read. Collect some transitions first.")
+        raise InputError("There are no episodes to read. Collect some transitions first.")
     names = (*_IN_EPISODES, "subjects", "times")
     return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
 
@@ -93,7 +94,7 @@ def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> Stored | 
     header = parse(extras.pop("header", ""), path)
     with reading(path, "a dataset"):
         if len(extras["order"]) != len(columns["rewards"]):
-            raise ValueError("its episodes were changed after it was saved")
+            raise InputError("its episodes were changed after it was saved")
         original = np.argsort(extras["order"])
         arrays = {name: columns[name][original] for name in _IN_EPISODES}
         arrays["next_states"][arrays["terminals"]] = extras["final_states"]

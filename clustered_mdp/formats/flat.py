@@ -7,7 +7,8 @@ from typing import Any
 
 import pandas as pd
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import reading
 from clustered_mdp.common.imports import require
 from clustered_mdp.formats.header import Stored, describe, parse, restore
@@ -42,7 +43,7 @@ def _restore(header: dict[str, Any], table: pd.DataFrame, path: Path) -> Stored:
         wide = name.endswith("states")
         names = [f"{_name(name)}_{j}" for j in range(width)] if wide else [_name(name)]
         if lacking := [each for each in names if each not in table]:
-            raise ValueError(f"it has no column {lacking[0]!r}")
+            raise InputError(f"it has no column {lacking[0]!r}")
         return table[names if wide else names[0]].to_numpy()
 
     with reading(path, "a dataset"):
@@ -75,7 +76,7 @@ def read_csv(path: Path) -> Stored:
         if not raw.endswith((b"\n", b"\r", b'"', how["sep"].encode())) and first.rstrip().endswith(
             HEADER.encode()
         ):
-            raise ValueError("its last row is incomplete")
+            raise InputError("its last row is incomplete")
     return _restore(header, table, path)
 
 

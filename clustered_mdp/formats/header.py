@@ -4,7 +4,9 @@ import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple, TypeAlias
 
-from clustered_mdp.common.checks import Array, whole_number, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, check_stamp, reading, stamp
 
 Arrays: TypeAlias = Mapping[str, Array]
@@ -41,5 +43,5 @@ def restore(header: dict[str, Any], arrays: Arrays, path: PathLike) -> Stored:
     with reading(path, "a dataset"):
         columns = {name: arrays[name] for name in header["columns"]}
         if (count := len(columns["rewards"])) != header["transitions"]:
-            raise ValueError(f"it has {count} of its {header['transitions']} transitions")
+            raise InputError(f"it has {count} of its {header['transitions']} transitions")
     return Stored(columns, header)

@@ -13,6 +13,7 @@ import numpy as np
 from gymnasium import spaces
 from gymnasium.vector.utils import batch_space, iterate
 
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import reading
 from clustered_mdp.common.imports import require
 from clustered_mdp.formats.episodes import Episode, join, read_extras, split, write_extras
@@ -39,7 +40,7 @@ def _name(draft: Path) -> str:
 
 def write(stored: Stored, path: Path) -> None:
     if not re.fullmatch(r"[-\w]+-v\d+", path.name):
-        raise ValueError(f"Minari wants a name and a version, such as trial-v0, not {path.name!r}.")
+        raise InputError(f"Minari wants a name and a version, such as trial-v0, not {path.name!r}.")
     minari, h5py = _libraries()
     path.mkdir()
     origin = stored.header.get("origin")
@@ -85,7 +86,7 @@ def read(path: Path) -> Stored:
     with reading(path, "a Minari dataset"):
         dataset = minari.MinariDataset(path.resolve() / "data")
     if not isinstance(dataset.action_space, spaces.Discrete):
-        raise ValueError(f"The actions of {path} must be Discrete, not {dataset.action_space}.")
+        raise InputError(f"The actions of {path} must be Discrete, not {dataset.action_space}.")
     with reading(path, "a Minari dataset"):
         columns = join(_episodes(dataset))
         h5 = h5py.File(path / _EXTRAS) if (path / _EXTRAS).exists() else nullcontext(())

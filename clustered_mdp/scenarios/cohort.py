@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.lasting import loadings
 from clustered_mdp.scenarios.noise import Noise
 from clustered_mdp.scenarios.world import additive_noise
@@ -55,7 +56,7 @@ class Cohort:
         rewards += np.reshape(scenario.reward(states, actions), -1)
         self._add_what_lasts(following, rewards, actions)
         if not np.isfinite(following.sum() + rewards.sum()):
-            raise ValueError(
+            raise InputError(
                 f"The scenario {scenario.name!r} reached a state or reward that is not finite. "
                 "Give it bounds, or check its transition and reward."
             )

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import group_sums, number_groups
 from clustered_mdp.data.carryover import carries_over
 from clustered_mdp.data.series import Series

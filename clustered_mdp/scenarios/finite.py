@@ -9,14 +9,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from clustered_mdp.common.checks import (
-    Array,
-    as_floats,
-    as_states,
-    fraction,
-    whole_number,
-    within_limit,
-)
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.noise import Noise
 from clustered_mdp.scenarios.world import World, additive_noise
 
@@ -24,9 +19,9 @@ from clustered_mdp.scenarios.world import World, additive_noise
 def _chances(name: str, values: ArrayLike, shape: tuple[int, ...], counted: Any = ...) -> Array:
     table = as_floats(name, values)
     if table.shape != shape:
-        raise ValueError(f"{name} must have shape {shape}, not {table.shape}.")
+        raise InputError(f"{name} must have shape {shape}, not {table.shape}.")
     if table.min() < 0 or not np.allclose(table.sum(axis=-1)[counted], 1, atol=1e-6):
-        raise ValueError(f"{name} must hold probabilities that add up to 1 on its last axis.")
+        raise InputError(f"{name} must hold probabilities that add up to 1 on its last axis.")
     return table
 
 
@@ -60,14 +55,14 @@ class FiniteScenario(World):
 
     def __post_init__(self) -> None:
         if len(shape := np.shape(self.transitions)) != 3 or 0 in shape:
-            raise ValueError(f"transitions must have shape (states, actions, states), not {shape}.")
+            raise InputError(f"transitions must have shape (states, actions, states), not {shape}.")
         count, n_actions = shape[:2]
         within_limit("actions", n_actions, "Merge some actions.")
         fraction("shared", self.shared, allow_one=True)
         whole_number("horizon", self.horizon or 1)
         terminal = np.zeros(count, bool) if self.terminal is None else np.asarray(self.terminal)
         if terminal.shape != (count,) or not np.isin(terminal, (0, 1)).all() or terminal.all():
-            raise ValueError(
+            raise InputError(
                 f"terminal must be True or False for each of {count} states, and not all True."
             )
         going, rewards = terminal == 0, as_floats("rewards", self.rewards)
@@ -75,14 +70,14 @@ class FiniteScenario(World):
             np.arange(count) if self.features is None else self.features, name="features"
         )
         if rewards.shape not in (shape, shape[:2]) or len(features) != count:
-            raise ValueError(
+            raise InputError(
                 f"rewards must have shape {shape[:2]} or {shape}, and features {count} rows."
             )
         initial = _chances(
             "initial", going / going.sum() if self.initial is None else self.initial, (count,)
         )
         if initial[~going].any():
-            raise ValueError(
+            raise InputError(
                 "No episode can begin in a terminal state. Give those an initial chance of 0."
             )
         checked = {
@@ -172,7 +167,7 @@ class _Tabled:
         for i in np.flatnonzero(self.chances.any(axis=1)).tolist():
             twin = numbers.setdefault(self.features[i].astype(np.float32).tobytes(), i)
             if not np.allclose(self.chances[twin], self.chances[i]):
-                raise ValueError("Two states look alike, but differ in policy. Add a feature.")
+                raise InputError("Two states look alike, but differ in policy. Add a feature.")
         return numbers
 
     def __call__(self, states: Array) -> Array:

@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, whole_number, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, read_json, reading, write_json
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.polynomials import Term, all_terms, monomials, standardisation
@@ -64,7 +66,7 @@ def _mean_and_noise(
     within_limit("design entries", size * len(states), "Lower the degree, or use fewer rows.")
     counts = np.bincount(actions, minlength=data.n_actions)
     if counts.min() <= len(terms):
-        raise ValueError(
+        raise InputError(
             f"Action {data.action_labels[counts.argmin()]!r} has {counts.min()} usable "
             f"transitions, too few for a mean model of {len(terms)} terms. Lower the degree, or "
             "merge the action with another."
@@ -121,7 +123,7 @@ def _dynamics(
 def fit(data: "ClusteredDataset", degree: int) -> dict[str, Any]:
     whole_number("degree", degree, least=0)
     if data.n_stages:
-        raise ValueError(
+        raise InputError(
             "A fitted simulator has the same dynamics at every time. Read the table as endless, "
             "and give the result its end with dataclasses.replace(scenario, stages=...)."
         )
@@ -149,7 +151,7 @@ def save(fields: dict[str, Any], path: PathLike, overwrite: bool) -> None:
         not isinstance(fields[name], kind) or any(map(callable, vars(fields[name]).values()))
         for name, kind in zip(_PARTS, kinds, strict=True)
     ):
-        raise ValueError(
+        raise InputError(
             "Only a scenario made by Scenario.from_dataset can be saved, because files hold no "
             "code. Keep this one in a Python module."
         )

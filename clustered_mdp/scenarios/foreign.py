@@ -9,7 +9,9 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from clustered_mdp.common.checks import Array, fraction, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import fraction, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.noise import Noise
 from clustered_mdp.scenarios.world import World, additive_noise
 
@@ -27,13 +29,13 @@ class Foreign(World):
     def __post_init__(self) -> None:
         fraction("transitions_shared", self.transitions_shared, allow_one=True)
         if isinstance(self.env, gym.Env) or not (isinstance(self.env, str) or callable(self.env)):
-            raise ValueError(
+            raise InputError(
                 "Each subject needs an environment of their own, so pass an id or a function "
                 "that makes one."
             )
         with closing(self.make()) as env:
             if not isinstance(actions := env.action_space, spaces.Discrete):
-                raise ValueError(
+                raise InputError(
                     f"The actions must be Discrete, not {actions}. Wrap the environment so that "
                     "they are."
                 )
@@ -54,7 +56,7 @@ class Foreign(World):
                 horizon=self.horizon or (env.spec and env.spec.max_episode_steps),
             )
         if self.horizon is None:
-            raise ValueError(f"{self.name} sets no limit on its steps. Give one with horizon=.")
+            raise InputError(f"{self.name} sets no limit on its steps. Give one with horizon=.")
 
     def make(self) -> gym.Env:
         if not isinstance(self.env, str):
@@ -62,7 +64,7 @@ class Foreign(World):
         try:
             return gym.make(self.env, disable_env_checker=True)
         except gym.error.Error as error:
-            raise ValueError(f"Gymnasium cannot make {self.env!r}. {error}") from error
+            raise InputError(f"Gymnasium cannot make {self.env!r}. {error}") from error
 
     def start(self, sizes: Array, rng: np.random.Generator) -> "_Cohort":
         return _Cohort(self, sizes, rng)

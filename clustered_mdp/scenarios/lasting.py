@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.checks import Array, as_floats, fraction, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats, fraction, unknown
+from clustered_mdp.common.exceptions import InputError
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,7 +53,7 @@ class Trend:
         for name, dims in (("reward", (1,)), ("state", (1, 2))):
             levels = as_floats(f"A trend's {name}", getattr(self, name))
             if levels.ndim not in dims or not len(levels):
-                raise ValueError(
+                raise InputError(
                     f"A trend's {name} is a level for each time, such as np.linspace(0, 2, 30)."
                 )
 
@@ -65,5 +67,5 @@ def loadings(traits: Sequence[Trait], name: str, width: int) -> Array:
     """(traits, width): one kind of loading."""
     rows = [as_floats(f"A trait's {name}", getattr(trait, name)) for trait in traits]
     if any(row.shape not in ((), (1,), (width,)) for row in rows):
-        raise ValueError(f"Give a trait's {name} as one number, or exactly {width}.")
+        raise InputError(f"Give a trait's {name} as one number, or exactly {width}.")
     return np.array([np.broadcast_to(row, width) for row in rows]).reshape(len(traits), width)

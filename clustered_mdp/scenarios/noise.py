@@ -8,7 +8,9 @@ from typing import Any, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.checks import Array, as_floats
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats
+from clustered_mdp.common.exceptions import InputError
 
 Variance: TypeAlias = ArrayLike | Callable[[Array, Array], Array]
 
@@ -16,7 +18,7 @@ Variance: TypeAlias = ArrayLike | Callable[[Array, Array], Array]
 def _variance(name: str, value: Any) -> Array:
     variance = as_floats(name, value)
     if variance.min() < 0:
-        raise ValueError(f"{name} cannot be negative, but is {variance.min():g}.")
+        raise InputError(f"{name} cannot be negative, but is {variance.min():g}.")
     return variance
 
 
@@ -55,7 +57,7 @@ class Noise:
             if not callable(value):
                 _variance(f"The {name} variance", value)
         if self.df is not None and not self.df > 2:
-            raise ValueError(f"df must be above 2 for the variance to exist, not {self.df}.")
+            raise InputError(f"df must be above 2 for the variance to exist, not {self.df}.")
 
 
 def variances(noise: Noise, states: Array, actions: Array) -> tuple[Array, Array]:
@@ -72,7 +74,7 @@ def variances(noise: Noise, states: Array, actions: Array) -> tuple[Array, Array
 def with_psi(noise: Noise, psi: float) -> Noise:
     """Multiply the shared fraction by ψ and keep the total, and so each subject's own law."""
     if not isinstance(psi, Real) or not 0 <= psi < np.inf:
-        raise ValueError(f"psi must be a number of at least 0, not {psi!r}.")
+        raise InputError(f"psi must be a number of at least 0, not {psi!r}.")
     if callable(noise.shared) or callable(noise.own):
         return replace(noise, shared=_Reshared(noise, psi, 0), own=_Reshared(noise, psi, 1))
     shared, own = _reshare(np.asarray(noise.shared), np.asarray(noise.own), psi, noise.max_share)
@@ -83,7 +85,7 @@ def _reshare(shared: Array, own: Array, psi: float, cap: float | None) -> tuple[
     total = shared + own
     if cap is None and np.any(psi * shared > total * (1 + 1e-12)):
         largest = 1 / np.max(shared / np.maximum(total, 1e-300))
-        raise ValueError(
+        raise InputError(
             f"psi={psi:g} takes a shared fraction of the variance past 1. Use psi of at most "
             f"{np.floor(largest * 100) / 100:g}, or give the variances themselves."
         )

@@ -9,7 +9,9 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.scenarios import sepsis
 from clustered_mdp.scenarios.foreign import Foreign
@@ -239,7 +241,7 @@ def _adjust(
     scenario: Any, psi: float | None = None, persistence: float | None = None, **given: Any
 ) -> World:
     if psi is not None and given:
-        raise ValueError(f"Give either psi or the variances ({', '.join(given)}), not both.")
+        raise InputError(f"Give either psi or the variances ({', '.join(given)}), not both.")
     changes: dict[str, Any] = {} if persistence is None else {"persistence": persistence}
     if not isinstance(scenario, Scenario):
         changes = scenario.reward_changes(psi, given | changes)

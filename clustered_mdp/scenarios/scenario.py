@@ -9,14 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.checks import (
-    Array,
-    as_floats,
-    as_states,
-    fraction,
-    whole_number,
-    within_limit,
-)
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.scenarios.cohort import Cohort
 from clustered_mdp.scenarios.lasting import Trait, Trend, loadings
@@ -67,7 +62,7 @@ class Scenario(World):
         within_limit("actions", whole_number("n_actions", self.n_actions), "Merge some actions.")
         fraction("persistence", self.persistence, allow_one=True)
         if self.bounds is not None and np.any(np.greater(*self.bounds)):
-            raise ValueError(f"bounds must be (low, high), not {self.bounds}.")
+            raise InputError(f"bounds must be (low, high), not {self.bounds}.")
         if self.stages is not None:
             whole_number("stages", self.stages)
             for name in ("state_dim", "traits"):
@@ -85,20 +80,20 @@ class Scenario(World):
         ):
             means = as_floats(f"{name}(states, actions)", getattr(self, name)(states, actions))
             if means.shape != (count, width) and (width > 1 or means.shape != (count,)):
-                raise ValueError(
+                raise InputError(
                     f"{name}(states, actions) must return {width} value(s) per state, but "
                     f"returned shape {means.shape} for states of shape {states.shape}."
                 )
             if any(
                 v.shape[-1:] not in ((), (1,), (width,)) for v in variances(noise, states, actions)
             ):
-                raise ValueError(f"Give the {name}'s noise one variance, or exactly {width}.")
+                raise InputError(f"Give the {name}'s noise one variance, or exactly {width}.")
         if self.terminal and np.shape(self.terminal(states)) not in ((count,), (count, 1)):
-            raise ValueError("terminal(states) must return True or False for each state.")
+            raise InputError("terminal(states) must return True or False for each state.")
         if not all(
             isinstance(each, Trait) for each in np.atleast_1d(np.array(self.traits, object))
         ):
-            raise ValueError(f"traits must be a list of Trait, not {self.traits!r}.")
+            raise InputError(f"traits must be a list of Trait, not {self.traits!r}.")
         object.__setattr__(self, "traits", tuple(np.atleast_1d(np.array(self.traits, object))))
         self._check_lasting()
 
@@ -112,9 +107,9 @@ class Scenario(World):
         ):
             loadings(self.traits, name, width)
         if self.trend is not None and not isinstance(self.trend, Trend):
-            raise ValueError(f"trend must be a Trend, not {self.trend!r}.")
+            raise InputError(f"trend must be a Trend, not {self.trend!r}.")
         if self.trend and np.shape(self.trend.at(0)[0]) not in ((), (1,), (dim,)):
-            raise ValueError(f"Give the trend's state one level per time, or exactly {dim}.")
+            raise InputError(f"Give the trend's state one level per time, or exactly {dim}.")
 
     @property
     def ends(self) -> bool:

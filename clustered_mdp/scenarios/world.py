@@ -6,7 +6,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, option, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option, unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.noise import Noise, variances, with_psi
 
 
@@ -59,7 +61,7 @@ class World(ABC):
         """The `reward_noise` for an environment's options, where states have no additive noise."""
         parts = {name.removeprefix("reward_"): value for name, value in given.items()}
         for name in parts.keys() - {"shared", "own"}:
-            raise ValueError(
+            raise InputError(
                 f"The scenario {self.name!r} has no {name}. It takes {option('psi', 2)}, "
                 "reward_shared and reward_own."
             )

@@ -7,7 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import LIMITS, Array, option, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import LIMITS, option, unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data import chances
 from clustered_mdp.tables.cells import Column, category_keys
 from clustered_mdp.tables.read import Table
@@ -48,7 +50,7 @@ def _baseline(table: Table, r: Request, codes: Array, names: list[str], availabl
     if not (available == 0).any():
         return 0
     if len(likely := [i for i, name in enumerate(names) if _CONTROL.fullmatch(name)]) != 1:
-        raise ValueError(
+        raise InputError(
             f"{r.action} is blank while subjects are unavailable, and any of {', '.join(names)} "
             "could be what they then get. Name it, as in "
             f"{option('baseline', names[0] if names else 0)}."
@@ -80,7 +82,7 @@ def costs(given: Sequence[str], names: list[str]) -> Array:
     for text in given:
         label, _, amount = text.rpartition("=")
         if not label or not np.isfinite(value := pd.to_numeric(amount, errors="coerce")):
-            raise ValueError(
+            raise InputError(
                 f"A cost is an action and a number, such as {option('cost', f'{names[-1]}=0.5')}, "
                 f"not {text!r}."
             )
@@ -97,7 +99,7 @@ def probabilities(
         return None
     given, assumed = table.numbers(name), None if r.probability else 1
     if assumed and len(names) > 2:
-        raise ValueError(
+        raise InputError(
             f"A treatment probability needs two actions, and there are {len(names)}. Give the "
             f"chance of the action taken, with {option('probability', name)}."
         )

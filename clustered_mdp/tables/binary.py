@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from clustered_mdp.common.checks import option, unknown, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import reading
 from clustered_mdp.common.imports import require
 from clustered_mdp.tables.header import count_named, header_row
@@ -25,11 +26,11 @@ def _choose(tables: dict[str, pd.DataFrame], sheet: str | None, wanted: list[str
             raise unknown("sheet or R object", sheet, tables)
         return tables[sheet]
     if not tables:
-        raise ValueError("The file holds no table. Save a sheet or a data frame in it.")
+        raise InputError("The file holds no table. Save a sheet or a data frame in it.")
     named = {name: count_named(table.columns, wanted) for name, table in tables.items()}
     best = [name for name in named if named[name] == max(named.values())]
     if len(best) > 1:
-        raise ValueError(
+        raise InputError(
             f"The file holds several tables that could be meant: {', '.join(best)}. "
             f"Choose one, as in {option('sheet', best[0])}."
         )
@@ -120,7 +121,7 @@ def _readstat(
     with reading(path, "Stata, SAS or SPSS data"):
         table, meta = reader(str(path), **options)
         if len(table) < (size.number_rows or 0) or (kind == "xport" and path.stat().st_size % 80):
-            raise ValueError("some of its rows are missing")
+            raise InputError("some of its rows are missing")
     codes = {}
     for name, labels in meta.variable_value_labels.items():
         # A variable is categorical only if each of its values has a label of its own.

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.tables.header import fold, tidy
 
 # "None" is absent on purpose: it is often the label of an action.
@@ -71,9 +72,9 @@ class Column:
     labels: tuple[str, ...] = ()  # known labels, which count even if they look like a missing value
     codes: pd.Series | None = None  # the numbers behind the cells, if those are value labels
 
-    def error(self, position: int | np.integer, problem: str) -> ValueError:
+    def error(self, position: int | np.integer, problem: str) -> InputError:
         row, value = self.cells.index[position], _as_text(self.cells.iloc[position])
-        return ValueError(f"Row {row}, column {self.name!r}: {value[:60]!r} {problem}")
+        return InputError(f"Row {row}, column {self.name!r}: {value[:60]!r} {problem}")
 
     @property
     def is_typed(self) -> bool:

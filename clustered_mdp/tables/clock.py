@@ -6,7 +6,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Step
 from clustered_mdp.tables import visits
 from clustered_mdp.tables.cells import Column
@@ -41,7 +43,7 @@ def parse_step(step: float | str | None) -> Step | None:
             return found
     except ValueError:
         pass
-    raise ValueError(
+    raise InputError(
         f"step must be a positive number, a duration such as '1D', or 'visit', not {step!r}."
     )
 
@@ -195,7 +197,7 @@ class Clock:
             return self._by_visit(step)
         if (step.unit == "unit") != (self.unit == "unit"):
             holds, example = ("numbers", 1) if self.unit == "unit" else ("dates", "1D")
-            raise ValueError(
+            raise InputError(
                 f"Column {self.column.name!r} holds {holds}, so the step cannot be {step}. "
                 f"Give it as in {option('step', example)}."
             )

@@ -9,7 +9,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 
 _TOKEN = re.compile(
     r"""\s*("[^"]*"|'[^']*'|`[^`]*`|[<>=!]=|<>|[<>=≤≥≠(),;&|]|[^\s<>=!≤≥≠(),;&|"'`]+)"""
@@ -78,8 +79,8 @@ class Parser:
         if _TOKEN.sub("", self.text).strip() or len(self._tokens) > MOST_TOKENS:
             raise self._error("it is too long, or has a stray quote or !")
 
-    def _error(self, problem: str) -> ValueError:
-        return ValueError(
+    def _error(self, problem: str) -> InputError:
+        return InputError(
             f"Cannot read {self.text[:200]!r}: {problem}. Write it like {self.example!r}."
         )
 
@@ -153,6 +154,6 @@ def as_number(comparison: Comparison) -> float:
             return number
     except ValueError:
         pass
-    raise ValueError(
+    raise InputError(
         f"{comparison.name} holds numbers, so compare it with one, not {comparison.value!r}."
     )

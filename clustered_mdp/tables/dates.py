@@ -7,7 +7,8 @@ from datetime import date
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, option, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.tables.cells import Column
 
 ORDERS = ("dmy", "mdy", "ymd")

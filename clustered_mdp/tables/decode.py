@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from clustered_mdp.common.checks import LIMITS, option, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import reading
 
 _MARKS = {
@@ -26,7 +27,7 @@ def _only_member(path: Path) -> Any:
     with zipfile.ZipFile(path) as archive:
         names = [n for n in archive.namelist() if not n.startswith("__MACOSX") and n[-1] != "/"]
         if len(names) != 1:
-            raise ValueError(f"it holds {len(names)} files, not one table")
+            raise InputError(f"it holds {len(names)} files, not one table")
         return archive.open(names[0])
 
 
@@ -72,12 +73,12 @@ def utf8(path: Path, encoding: str | None) -> bytes:
         try:
             text = raw.decode(stated or "utf-8").encode()
         except LookupError:
-            raise ValueError(f"There is no encoding {stated!r}. Try cp1252 or shift_jis.") from None
+            raise InputError(f"There is no encoding {stated!r}. Try cp1252 or shift_jis.") from None
         except UnicodeDecodeError as error:
             line = raw.count(b"\n", 0, error.start) + 1
             text = _guess(raw, f"Line {line} of {path} is not {stated or 'UTF-8'}", stated)
     if b"\0" in text:
-        raise ValueError(f"{path} is not a text table, or is damaged. Check its name's ending.")
+        raise InputError(f"{path} is not a text table, or is damaged. Check its name's ending.")
     return text.removesuffix(b"\x1a")
 
 
@@ -85,7 +86,7 @@ def _guess(raw: bytes, problem: str, stated: str | None) -> bytes:
     """One byte per character keeps different labels different, so only their look is at stake."""
     remedy = f"name the encoding, as in {option('encoding', 'cp1251')}"
     if stated:
-        raise ValueError(f"{problem}. The file is truncated, or you need to {remedy}.")
+        raise InputError(f"{problem}. The file is truncated, or you need to {remedy}.")
     if b"\0" not in raw:
         warnings.warn(
             f"{problem}, so it was read as Windows-1252. If labels look wrong, {remedy}.",

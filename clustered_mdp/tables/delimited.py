@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 
 from clustered_mdp.common.checks import LIMITS, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.tables.decode import utf8
 from clustered_mdp.tables.header import count_named, header_row, locate, tidy
 
@@ -35,7 +36,7 @@ def _records(raw: bytes, delimiter: str) -> Iterator[list[str]]:
     try:
         yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     except csv.Error as error:
-        raise ValueError(f"The table has a quote that is never closed ({error}).") from None
+        raise InputError(f"The table has a quote that is never closed ({error}).") from None
 
 
 def _layout(raw: bytes, names: list[str]) -> tuple[str, list[list[str]]]:
@@ -85,7 +86,7 @@ class _Body:
         rows = islice(_records(self.raw, self.delimiter), self.top + 1, None)
         for number, row in enumerate(rows, self.top + 2):
             if (len(row) < self.width and any(map(tidy, row))) or any(map(tidy, row[self.width :])):
-                raise ValueError(
+                raise InputError(
                     f"Row {number} has {len(row)} cells, but the header has {self.width}. The file "
                     f"is truncated, the row is a note, or a value that holds {self.delimiter!r} "
                     "lacks quotes. Mend or remove the row."
@@ -113,7 +114,7 @@ class _Body:
             except (pd.errors.ParserError, pd.errors.ParserWarning, TypeError) as error:
                 self.check_widths()
                 if "EOF inside" in str(error):
-                    raise ValueError(f"{self.path} is truncated inside a quoted value.") from None
+                    raise InputError(f"{self.path} is truncated inside a quoted value.") from None
                 # Only empty cells were in excess.
                 options |= {"usecols": range(self.width), "low_memory": False}
                 table = pd.read_csv(io.BytesIO(self.raw), **options)

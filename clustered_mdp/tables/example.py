@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number
 
 DAYS, START = 42, "2025-03-03"
 

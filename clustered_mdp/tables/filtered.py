@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.tables.clock import parse_step, positions
 from clustered_mdp.tables.read import Table

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from clustered_mdp.common.checks import option, unknown, within_limit
+from clustered_mdp.common.exceptions import InputError
 
 INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff"))
 
@@ -27,7 +28,7 @@ def header_row(rows: Sequence[Sequence[Any]], wanted: Sequence[str]) -> int:
     """The row that names the most wanted columns, of those wider than a title."""
     filled = [sum(bool(tidy(cell)) for cell in row) for row in rows]
     if not any(filled):
-        raise ValueError("The file is empty. It needs a header and at least one row.")
+        raise InputError("The file is empty. It needs a header and at least one row.")
     return max(
         range(len(rows)),
         key=lambda i: (count_named(rows[i], wanted), 2 * filled[i] > max(filled), -i),
@@ -48,13 +49,13 @@ def locate(names: Sequence[Any], wanted: Sequence[str], optional: Sequence[str])
         places = [i for i, each in enumerate(names) if tidy(each) == tidy(name)]
         places = places or [i for i, each in enumerate(names) if fold(each) == fold(name)]
         if len(places) > 1:
-            raise ValueError(
+            raise InputError(
                 f"Columns {places[0] + 1} and {places[1] + 1} are both named {name!r}. Rename one."
             )
         if places:
             found[name] = places[0]
         elif name in wanted and len(stages := _numbered(name, names)) > 1:
-            raise ValueError(
+            raise InputError(
                 f"There is no column {name!r}, but there are {', '.join(stages)}. If a row holds a "
                 "subject's whole study, leave out the time and name a column for each stage, as in "
                 f"{option('action', 'a1/a2')} and {option('state', 'x1/x2')}."

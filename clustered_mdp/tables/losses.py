@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import special
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.tables.cells import MISSING
 from clustered_mdp.tables.outcomes import Outcomes
@@ -34,7 +36,7 @@ class Account:
         found = Account(list(reasons), why)
         if why.min() >= 0:
             listed = "; ".join(f"{reason}: {n:,}" for reason, n in found.counts().items())
-            raise ValueError(
+            raise InputError(
                 f"No row gives a transition ({listed}). Check the subject, time and step. If the "
                 f"study ends with its last time, pass {option('horizon', 'study')}."
             )

@@ -8,7 +8,8 @@ from itertools import takewhile
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
 from clustered_mdp.tables.cells import Column, truth_values
 
 

@@ -4,7 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Schema
 from clustered_mdp.tables.panel import Panel
 from clustered_mdp.tables.read import Table
@@ -47,7 +49,7 @@ def _one_outcome(table: Table, r: Request, panel: Panel, found: Outcomes) -> Out
     rewards, last = found.rewards, panel.is_last | (found.ends == 1)
     if _is_repeated(rewards, panel):
         if r.reward in r.lag:
-            raise ValueError(
+            raise InputError(
                 f"{r.reward} is one final outcome, repeated on each row, so its lag would show "
                 "the future. Leave it out of the lags."
             )
@@ -77,7 +79,7 @@ def _staged(
         )
         < 0.25
     ):
-        raise ValueError(
+        raise InputError(
             f"Subjects begin and end at different times of {r.time}, so they share no stages. To "
             f"count each one's rows from their own first, pass {option('step', 'visit')}."
         )

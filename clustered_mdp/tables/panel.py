@@ -6,7 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.schema import Step
 from clustered_mdp.tables.clock import Clock, positions
@@ -110,7 +112,7 @@ def link(
     codes = [table[name].text[0] for name in key]
     placed, subjects = (np.min(codes, axis=0) >= 0) & ~np.isnan(when), number_groups(*codes)
     if not placed.any():
-        raise ValueError(f"No row has both a subject ({', '.join(key)}) and a time ({time}).")
+        raise InputError(f"No row has both a subject ({', '.join(key)}) and a time ({time}).")
 
     rows = np.flatnonzero(placed)
     whole = when[rows].astype(np.int64)  # integers are ranked much faster

@@ -8,7 +8,9 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, option, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, existing
 from clustered_mdp.tables import binary, delimited
 from clustered_mdp.tables.cells import MISSING, Column
@@ -63,7 +65,7 @@ class Table:
         sheet: str | None = None,
     ) -> None:
         if decimal not in (None, ".", ","):
-            raise ValueError(
+            raise InputError(
                 f"The decimal mark is {option('decimal', ',')} or '.', not {decimal!r}."
             )
         self._decimal, self._numeric, delimiter, places = decimal, wanted.numeric, None, None
@@ -72,7 +74,7 @@ class Table:
             if in_index := [n for n in source.index.names if n is not None and n not in source]:
                 frame = source.reset_index(in_index)
         elif not isinstance(source, str | os.PathLike):
-            raise ValueError(
+            raise InputError(
                 f"A table is a DataFrame or a file's path, not {type(source).__name__}."
             )
         elif reader := binary.READERS.get(existing(source).suffix.lower()):
@@ -90,7 +92,7 @@ class Table:
             skipped, frame = ", ".join(map(str, frame.index[:count])), frame.iloc[count:]
             self.notes.append(f"Labels or units under the header were skipped, in row {skipped}.")
         if frame.empty:
-            raise ValueError("The table has a header but no rows.")
+            raise InputError("The table has a header but no rows.")
         self._dots_may_group = delimiter == ";"
         self.rows = frame.index
         self.columns = {

@@ -5,6 +5,7 @@ from dataclasses import dataclass, fields
 from typing import Any
 
 from clustered_mdp.common.checks import option, unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Schema
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
@@ -54,7 +55,7 @@ class Request:
             setattr(self, name, list(dict.fromkeys(map(str, _listed(getattr(self, name))))))
         if not (self.action and self.reward):
             lacking = [n for n in ("subject", "time", "action", "reward") if not getattr(self, n)]
-            raise ValueError(
+            raise InputError(
                 f"To read a table, also name its columns with --{', --'.join(lacking)}."
             )
         if self.horizon not in (None, "endless", "study"):
@@ -62,7 +63,7 @@ class Request:
         if not self.time:
             self._widen()
         if (self.cluster is None) == (self.no_cluster is None):
-            raise ValueError(
+            raise InputError(
                 "Name a cluster column or, if there is none, choose between "
                 f"{option('no_cluster', 'independent')} for unrelated subjects and "
                 f"{option('no_cluster', 'single')} for one cluster that holds them all. Not both."
@@ -70,13 +71,13 @@ class Request:
         if self.no_cluster not in (None, "independent", "single"):
             raise unknown("choice of no_cluster", self.no_cluster, ["independent", "single"])
         if not self.subject:
-            raise ValueError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
+            raise InputError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
         if self.probability and self.treatment_probability:
-            raise ValueError("Give the probability of the action taken or of treatment, not both.")
+            raise InputError("Give the probability of the action taken or of treatment, not both.")
         for name in {self.action, self.action if self.next_reward else self.reward} & set(
             self.state
         ):
-            raise ValueError(
+            raise InputError(
                 f"Column {name!r} is not known before the action, so it cannot be a state. For its "
                 f"previous value, use {option('lag', name)}."
             )
@@ -86,7 +87,7 @@ class Request:
     def _widen(self) -> None:
         """With no time column, a row holds a subject's whole study."""
         if self.horizon == "endless" or ("/" not in self.action and self.horizon is None):
-            raise ValueError(
+            raise InputError(
                 f"Name the time column with {option('time', 'COLUMN')}. If a row holds all of a "
                 f"subject's study, give a column for each stage, as in {option('action', 'a1/a2')} "
                 f"and {option('state', 'x1/x2')}, or pass {option('horizon', 'study')} for one "

@@ -8,7 +8,9 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array, unknown
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.tables.cells import Column
 from clustered_mdp.tables.conditions import OPERATORS, Comparison, as_number, holds, parse_filter
@@ -43,7 +45,7 @@ def refuse_leaks(states: Sequence[str], stages: int) -> None:
         series = [[stem.replace("{}", str(t + i)) for i in range(stages)] for t in (0, 1)]
         for names in series:
             if "{}" in stem and set(names) <= set(states):
-                raise ValueError(
+                raise InputError(
                     f"{' and '.join(names)} would all count as known before the first action. If "
                     f"each belongs to one stage, write {'/'.join(names)}. If not, rename them."
                 )
@@ -147,6 +149,6 @@ def meets(table: Table, where: str, date_order: str | None) -> Array:
 def keep_where(table: Table, where: str, date_order: str | None) -> Array:
     """Keep the rows that meet the condition, and say which they were."""
     if not (met := meets(table, where, date_order)).any():
-        raise ValueError("No row meets the filter. Check its columns and values.")
+        raise InputError("No row meets the filter. Check its columns and values.")
     table.keep(np.flatnonzero(met))
     return met

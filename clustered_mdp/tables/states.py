@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, option, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option, within_limit
 from clustered_mdp.data.schema import Variable
 from clustered_mdp.tables.numbers import is_numeric
 from clustered_mdp.tables.read import Table

@@ -7,9 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.data.schema import Intake, Schema
+from clustered_mdp.data.accounting import RowAccounting, uncoded_findings
+from clustered_mdp.data.schema import Schema
 from clustered_mdp.tables import actions, losses, shaping, states
 from clustered_mdp.tables.clock import parse_step
 from clustered_mdp.tables.conditions import names_in
@@ -160,7 +162,7 @@ class _Rows:
             given["start"] = int(panel.ticks[row] - stages[row] + 1)
             given["n_stages"] = int(stages[~self.found.closing & (self.actions >= 0)].max())
             if known and given["n_stages"] != known.n_stages:
-                raise ValueError(
+                raise InputError(
                     f"The policy is for a study of {known.n_stages} stages, and this table has "
                     f"{given['n_stages']}. Use a table of the same study."
                 )
@@ -175,7 +177,7 @@ def transitions(
     With `every`, a row needs only its action and its reward. It is its own next state.
     """
     if not (r.state or r.lag or r.horizon == "study" or every):
-        raise ValueError("Name at least one state or lag column.")
+        raise InputError("Name at least one state or lag column.")
     table, filtered = _opened(source, r, known is not None)
     read, own = _Rows.of(table, r, known, every), np.arange(len(table))
     # An episode's end cuts the links: nothing follows it, and nothing lags across it.
@@ -190,10 +192,10 @@ def transitions(
     variables = read.variables if known else [each.as_seen_in(seen) for each in read.variables]
     schema, excluded = read.schema(variables, known), filtered.count
     left_out = ({"excluded by the filter": excluded} if excluded else {}) | account.counts()
-    doubts = tuple(read.doubts(account, filtered))
+    doubts = uncoded_findings(read.doubts(account, filtered))
     return read.columns(variables, rows, following[rows]) | {
         "schema": schema,
-        "intake": Intake(len(table) + excluded, left_out, table.notes, doubts),
+        "intake": RowAccounting(len(table) + excluded, left_out, table.notes, doubts),
         "n_stages": schema.n_stages,
         "dropouts": read.columns(variables, left, left) if len(left) else None,
     }

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, option
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import option
 from clustered_mdp.tables.cells import Column
 
 _NUMBER = re.compile(r"(?:(?<![\w-])-)?\d+(?:\.\d+)?")

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, as_states, fraction
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import as_states, fraction
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.envs.base import scenario_of

@@ -7,7 +7,8 @@ from functools import lru_cache, partial
 import numpy as np
 from scipy import special
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.cohort import Cohort
 from clustered_mdp.scenarios.noise import Normal, variances
 from clustered_mdp.scenarios.scenario import Scenario
@@ -17,7 +18,7 @@ POINTS_PER_CELL = 8  # a policy is read more finely than values are, to place it
 MIN_CELLS, MAX_CELLS = 200, 1200
 
 
-class NoExactSolution(ValueError):
+class NoExactSolution(InputError):
     def __init__(self, reason: str) -> None:
         super().__init__(f"No exact solution, because {reason}. Use monte_carlo_value.")
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, fraction, whole_number, within_limit
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import fraction, whole_number, within_limit
 from clustered_mdp.common.progress import track
 from clustered_mdp.envs.base import scenario_of
 from clustered_mdp.policies import Policy, action_probabilities, cluster_size_of, sample_actions

@@ -5,7 +5,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import all_terms, monomials, standardisation
 from clustered_mdp.policies import Policy, action_probabilities, sample_actions
 from clustered_mdp.scenarios.cohort import Cohort

@@ -7,7 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array, whole_number
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.envs.base import scenario_of
 from clustered_mdp.policies import Policy, cluster_size_of
 from clustered_mdp.scenarios.finite import FiniteScenario
@@ -36,7 +38,7 @@ class Rollouts:
         for name, value in vars(self).items():
             whole_number(f"The rollouts' {name}", value, least=0 if name == "burn_in" else 1)
         if self.burn_in >= self.horizon:
-            raise ValueError("The rollouts' burn_in must be shorter than their horizon.")
+            raise InputError("The rollouts' burn_in must be shorter than their horizon.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,7 +122,7 @@ def regret(policy: Policy, env: Any, gamma: float | None = None) -> float:
     """
     stick, best = yardstick(scenario_of(env), 0.9 if gamma is None else gamma)
     if stick.best == UNKNOWN:
-        raise ValueError("No optimum is known here, so there is no regret. Use monte_carlo_value.")
+        raise InputError("No optimum is known here, so there is no regret. Use monte_carlo_value.")
     if stick.best != OPTIMAL:
         warnings.warn(
             f"This scenario has no exact optimum. Regret is against the {stick.against}.",

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.policies import Policy, action_probabilities
 from clustered_mdp.scenarios.finite import FiniteScenario
 

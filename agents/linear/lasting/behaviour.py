@@ -6,7 +6,7 @@ import numpy as np
 
 from agents.linear.arms import Arms, arm_weights
 from agents.linear.basis import Basis
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import Rows, number_groups
 from clustered_mdp.data import chances
 from clustered_mdp.data.dataset import ClusteredDataset

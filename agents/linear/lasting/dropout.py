@@ -4,7 +4,7 @@ import numpy as np
 from scipy import optimize, special
 
 from agents.linear.design import stage_means
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset

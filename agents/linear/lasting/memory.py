@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from agents.linear.design import Design
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.series import LONGEST, Series
 
 

@@ -20,7 +20,7 @@ from agents.linear.lasting.plan import Plan
 from agents.linear.lasting.survey import periods_of
 from agents.linear.products import ByArm, Columns
 from agents.linear.weights import Weights
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset

@@ -15,7 +15,7 @@ from agents.linear.basis import Basis
 from agents.linear.lasting.behaviour import Behaviour, choosing, repeated_states
 from agents.linear.products import ByArm
 from agents.linear.stages import of_size
-from clustered_mdp.common.checks import Array
+from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import group_sums, less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.carryover import SMALLEST, carries_over, passes, score

@@ -1,0 +1,63 @@
+"""Row accounting: what became of each row of a table, and the data warnings that this raises."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from typing import Any
+
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.stored import check_fields, stored_texts
+
+UNCODED = "data-warning"  # the code of a warning from before format version 3, which kept only text
+
+
+@dataclass(frozen=True)
+class RowAccounting:
+    """The account of a table.
+
+    Attributes:
+        rows: how many were read. They are the transitions, and all those left out.
+        left_out: the number of rows that gave no transition, by reason.
+        notes: how the table was read, where that may surprise.
+        findings: the data warnings, which are reasons not to trust what is learned from it.
+    """
+
+    rows: int
+    left_out: dict[str, int]
+    notes: list[str] = field(default_factory=list)
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The data warnings as text, each with its remedy."""
+        return tuple(finding.text for finding in self.findings)
+
+    @staticmethod
+    def from_json(content: dict[str, Any]) -> "RowAccounting":
+        accounting = RowAccounting(
+            rows=content["rows"],
+            left_out=content["left_out"],
+            notes=content["notes"],
+            findings=stored_data_warnings(content),
+        )
+        check_fields(accounting)
+        return accounting
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A pickle from release 0.2 has its data warnings as text, and one from 0.1 has none."""
+        texts = state.pop("doubts", ())
+        state.setdefault("findings", uncoded_findings(texts))
+        vars(self).update(state)
+
+
+def uncoded_findings(texts: Iterable[str]) -> tuple[Finding, ...]:
+    return tuple(Finding(UNCODED, "withhold", text) for text in texts)
+
+
+def stored_data_warnings(content: dict[str, Any]) -> tuple[Finding, ...]:
+    """Those in a saved dataset or policy, of any format version."""
+    if "findings" not in content:
+        return uncoded_findings(stored_texts("doubts", content.get("doubts", [])))
+    findings = tuple(Finding(**fields) for fields in content["findings"])
+    for finding in findings:
+        check_fields(finding)
+    return findings

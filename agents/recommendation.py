@@ -1,8 +1,6 @@
 """`recommend`: a policy's action for each row of a table, in the table's own terms."""
 
 import warnings
-from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,98 +8,19 @@ import pandas as pd
 from agents.base import Agent, require_fit
 from agents.linear.estimators import LinearAgent
 from agents.loading import load
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.reach import beyond
-from clustered_mdp.data.schema import Schema, Variable, state_variables
-from clustered_mdp.tables import shaping
-from clustered_mdp.tables.cells import Column
-from clustered_mdp.tables.conditions import names_in
-from clustered_mdp.tables.delimited import Wanted
-from clustered_mdp.tables.panel import link
-from clustered_mdp.tables.read import Table
-from clustered_mdp.tables.states import Values, encode
+from clustered_mdp.tables.decision_points import (
+    DecisionPoints,
+    ReadingOptions,
+    read_decision_points,
+)
+from clustered_mdp.tables.shaping import VISIT
 from clustered_mdp.tables.write import write_table
 
-
-def _opened(
-    table: pd.DataFrame | PathLike,
-    variables: Sequence[Variable],
-    schema: Schema | None,
-    *reading: Any,
-) -> tuple[Table, list[str]]:
-    """The table, and its key columns. They are required only to find lags and stages."""
-    required = [variable.column for variable in variables]
-    numeric = [variable.column for variable in variables if variable.categories is None]
-    if schema is None:
-        keys = ["cluster", "subject", "time"]
-        return Table(table, Wanted(required, keys, numeric), (), *reading), keys
-    required += [schema.available] if schema.available else []
-    required += [schema.time] if schema.n_stages else []
-    if any(v.lagged for v in variables) or (schema.n_stages and schema.step.counts_own_visits):
-        required += [*schema.subject, schema.time]
-    keys = [name for name in (schema.cluster, *schema.subject, schema.time) if name is not None]
-    wanted = Wanted(
-        required, [*keys, *filter(None, [schema.terminal]), *names_in(schema.where)], numeric
-    )
-    if schema.time != shaping.VISIT:
-        found = Table(table, wanted, schema.missing, *reading)
-        if set(schema.subject) <= found.columns.keys():
-            shaping.complete_keys(
-                found, schema.subject, [n for n in keys[:1] if n in found.columns]
-            )
-        return found, keys
-    # In a wide table, whatever concerns later stages or actions may be yet to come.
-    needed = [v.column for v in variables if not v.lagged]
-    columns = shaping.unstacked(
-        Wanted(needed, wanted.required + wanted.optional, numeric), schema.n_stages, True
-    )
-    shaping.stack(found := Table(table, columns, schema.missing, *reading), wanted, schema.n_stages)
-    return found, keys
-
-
-def _set_apart(table: Table, schema: Schema, date_order: str | None) -> list[str]:
-    """One more key, so that a duplicate row which the fit's filter excludes is no one's history."""
-    if schema.where is None or not set(names_in(schema.where)) <= table.columns.keys():
-        return []
-    keys = number_groups(*(table[name].text[0] for name in (*schema.subject, schema.time)))
-    excluded = ~shaping.meets(table, schema.where, date_order)
-    numbers = np.cumsum(apart := excluded & (np.bincount(keys)[keys] > 1)) * apart
-    table.columns["(copy)"] = Column("(copy)", pd.Series(numbers, table.rows))
-    return ["(copy)"]
-
-
-def _in_time(table: Table, schema: Schema, date_order: str | None) -> tuple[Any, Any, Any]:
-    """Each row's previous row, its row before however long ago, and its stage. None if unknown."""
-    lagging, keyed = (
-        any(v.lagged for v in schema.variables),
-        set(schema.subject) <= table.columns.keys(),
-    )
-    given_once = keyed and any(
-        table[v.column].blank.mean() >= 0.4 for v in schema.variables if v.column in table.columns
-    )
-    linked = keyed and (
-        lagging or schema.keep_missing or schema.step.counts_own_visits or given_once
-    )
-    if schema.time not in table.columns or not (linked or schema.n_stages):
-        return None, None, None
-    if not linked:
-        table.columns[shaping.ROW] = Column(
-            shaping.ROW, pd.Series(np.arange(len(table)), table.rows)
-        )
-    cluster = schema.cluster if linked and schema.cluster in table.columns else None
-    key = schema.subject if linked else [shaping.ROW]
-    key = [*key, *_set_apart(table, schema, date_order)] if linked else key
-    panel = link(table, key, schema.time, cluster, schema.step, date_order)
-    for variable in schema.variables if schema.time != shaping.VISIT else ():
-        if not variable.lagged:
-            shaping.once_per_subject(table, variable.column, panel.subjects, panel.before < 0)
-    ends = (
-        table[schema.terminal].flags() if schema.terminal in table.columns else np.zeros(len(table))
-    )
-    stages = np.where(panel.placed, panel.ticks - schema.start + 1, 0) if schema.n_stages else None
-    return panel.previous_in_episode(ends), panel.before, stages
+GAIN_COLUMNS = ("gain", "gain_lower", "gain_upper")
+ROW_COLUMN = "row"  # in a written file, the number of the row in the source
 
 
 def _answers(agent: Agent, states: Array, available: Array) -> tuple[dict[str, Array], Array]:
@@ -154,62 +73,59 @@ def recommend(
     require_fit(agent)
     for doubt in agent.doubts_:
         warnings.warn(f"Do not rely on this policy. {doubt}", stacklevel=2)
-    schema = agent.schema_
-    variables = schema.variables if schema else state_variables(None, agent.state_names_)
-    source, keys = _opened(table, variables, schema, decimal, encoding, sheet)
-    previous, before, stages = _in_time(source, schema, date_order) if schema else (None,) * 3
-    every = bool(schema and schema.keep_missing)
-    read = [Values.read(source, v, previous).completed(before, stages, every) for v in variables]
-    available = np.ones(len(source))
-    if schema and schema.available:
-        available = source[schema.available].flags()
-
-    flags = {"availability missing": np.isnan(available)}
-    if stages is not None:
-        flags["a time outside the study"] = (stages < 1) | (stages > agent.n_stages_)
-    for each in read:
-        flags[f"{each.variable.name} missing"] = np.isnan(each.values)
-        flags[f"unseen category of {each.variable.name}"] = each.unseen
-    rows = np.flatnonzero(~np.any(list(flags.values()), axis=0))
-    states = encode(read, rows, stages)
-
-    def spread(values: Array, blank: Any) -> Array:
-        column = np.full(len(source), blank, values.dtype)
-        column[rows] = values
-        return column
-
-    outside = (states < agent.state_range_[0]) | (states > agent.state_range_[1])
-    for name, column in zip(agent.state_names_, outside.T, strict=True):
-        flags[f"{name} outside the training range"] = spread(column, False)
-    for each in read:
-        expected = stages is not None and np.isin(stages, each.variable.absent)
-        flags[f"{each.variable.name} unknown, and filled in"] = each.filled & np.logical_not(
-            expected
-        )
-    found, unreachable = _answers(agent, states, available[rows])
-    flags |= {
-        "a value that the rewards cannot reach": spread(unreachable, False),
-        "unavailable": available == 0,
-    }
-    notes = np.full(len(source), "", object)
-    for text, applies in flags.items():
-        notes[applies] = np.where(notes[applies] == "", text, notes[applies] + f"; {text}")
-
-    answers = {name: spread(x, None if x.dtype == object else np.nan) for name, x in found.items()}
-    gains = {name: answers.pop(name) for name in ("gain", "gain_lower", "gain_upper")}
-    answers |= {"flags": notes} | gains
-    shown = {
-        "stage"
-        if name == shaping.VISIT
-        else f"{name} (input)"
-        if name in (*answers, "row")
-        else name: source[name].cells.to_numpy()
-        for name in keys
-        if name in source.columns and name != shaping.ROW
-    }
-    result = pd.DataFrame(shown | answers, index=source.rows)
+    reading = ReadingOptions(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
+    points = read_decision_points(table, agent.schema_, agent.state_names_, reading)
+    answers, unreachable = _answers(agent, points.states, points.available[points.rows])
+    result = _result_table(points, answers, _flags(agent, points, unreachable))
     if out is not None:
-        write_table(
-            result.set_axis(source.rows.to_flat_index()).reset_index(names="row"), out, overwrite
-        )
+        numbered = result.set_axis(result.index.to_flat_index()).reset_index(names=ROW_COLUMN)
+        write_table(numbered, out, overwrite)
     return result
+
+
+def _flags(agent: Agent, points: DecisionPoints, unreachable: BoolArray) -> dict[str, BoolArray]:
+    """Each flag's text with the rows that it applies to, in the order in which they are shown."""
+    flags = dict(points.obstacles)
+    lowest, highest = agent.state_range_
+    outside = (points.states < lowest) | (points.states > highest)
+    for name, column in zip(agent.state_names_, outside.T, strict=True):
+        flags[f"{name} outside the training range"] = points.spread(column, blank=False)
+    flags |= points.imputed
+    flags["a value that the rewards cannot reach"] = points.spread(unreachable, blank=False)
+    flags["unavailable"] = points.available == 0
+    return flags
+
+
+def _join_flags(flags: dict[str, BoolArray], n_rows: int) -> Array:
+    """One text for each row, with its flags between semicolons."""
+    texts = np.full(n_rows, "", object)
+    for flag, applies in flags.items():
+        so_far = texts[applies]
+        texts[applies] = np.where(so_far == "", flag, so_far + f"; {flag}")
+    return texts
+
+
+def _result_table(
+    points: DecisionPoints, answers: dict[str, Array], flags: dict[str, BoolArray]
+) -> pd.DataFrame:
+    """The keys, the action and its Q-values, the flags, and then the gains."""
+    columns = {}
+    for name, values in answers.items():
+        blank = None if values.dtype == object else np.nan
+        columns[name] = points.spread(values, blank)
+    gains = {name: columns.pop(name) for name in GAIN_COLUMNS}
+    columns["flags"] = _join_flags(flags, len(points.index))
+    columns |= gains
+
+    taken = {*columns, ROW_COLUMN}
+    keys = {_key_heading(name, taken): cells for name, cells in points.keys.items()}
+    return pd.DataFrame(keys | columns, index=points.index)
+
+
+def _key_heading(name: str, taken: set[str]) -> str:
+    """A key column keeps its name, unless one of our own columns has it."""
+    if name == VISIT:
+        return "stage"
+    if name in taken:
+        return f"{name} (input)"
+    return name

@@ -107,6 +107,11 @@ class Schema:
         names = [name for variable in self.variables for name in variable.state_names]
         return names + ["study stage" if STAGE in names else STAGE] * (self.n_stages > 0)
 
+    @property
+    def uses_history(self) -> bool:
+        """Whether any state variable is made from a subject's earlier rows."""
+        return any(variable.lagged for variable in self.variables)
+
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Schema":
         def tuples(fields: dict[str, Any]) -> dict[str, Any]:

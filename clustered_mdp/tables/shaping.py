@@ -77,6 +77,10 @@ def stack(table: Table, wanted: Wanted, stages: int, at_the_end: Sequence[str] =
     table.rows, table.columns = index, columns
 
 
+def may_be_given_once(column: Column) -> bool:
+    return bool(column.blank.mean() >= 0.4)
+
+
 def _hold(table: Table, name: str, sources: Array, how: str) -> None:
     """Give each blank cell that of its source row, where that is not −1."""
     own = np.arange(len(table))

@@ -1,4 +1,8 @@
-"""From a table's columns to state vectors, the same way for fitting and for recommending."""
+"""From a table's columns to state vectors, the same way for fitting and for recommending.
+
+A `Variable` says how a column enters the state. A `StateColumn` holds its value in each row, which
+may come from the subject's `History`, as a lag does. `encode` lays these side by side.
+"""
 
 import re
 from collections.abc import Sequence
@@ -6,108 +10,191 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option, within_limit
 from clustered_mdp.data.schema import Variable
 from clustered_mdp.tables.numbers import is_numeric
 from clustered_mdp.tables.read import Table
 
-UNSEEN = -2
-_WITH_UNITS = re.compile(r"[-(]?[$€£¥]? ?-?\d[\d.,:]*\D{0,8}")
+UNSEEN = -2  # the code that `Column.matched` gives to a label that is none of the known ones
 
+# Up to this many distinct texts such as "10 mg" may well be a few doses, and so categories.
+MOST_LABELS_WITH_UNITS = 20
+# Merging the spellings of labels is slow, so a column is first refused on its raw texts. This
+# allows for "yes", "Yes" and "YES".
+SPELLINGS_PER_LABEL = 3
 
-def _has_units(texts: list[str]) -> bool:
-    """Many values such as 12 kg and 30 lb are a quantity to be refused, and no categories."""
-    return len(texts) > 20 and 2 * sum(bool(_WITH_UNITS.fullmatch(t)) for t in texts) > len(texts)
-
-
-def describe(table: Table, column: str, lagged: bool, categorical: bool) -> Variable:
-    if not categorical and (is_numeric(table[column]) or _has_units(table[column].text[1])):
-        return Variable(column, lagged)
-    remedy = f"Is column {column!r} a date or an identifier? Recode it, or merge categories."
-    within_limit("categories", len(table[column].text[1]) // 3, remedy)  # before merging spellings
-    labels = table[column].categories()[1]
-    within_limit("categories", len(labels), remedy)
-    return Variable(column, lagged, tuple(labels))
+_NUMBER_WITH_UNIT = re.compile(r"[-(]?[$€£¥]? ?-?\d[\d.,:]*\D{0,8}")
 
 
 @dataclass(frozen=True, eq=False)
-class Values:
-    """One variable in every row: a number, a category's position or UNSEEN. NaN if missing."""
+class History:
+    """Where each of the N rows stands in its subject's past. What is not needed may be None.
+
+    Attributes:
+        previous: (N,) the position of the row one step earlier in the same episode, or −1.
+        before: (N,) the position of the subject's row before, however long ago, or −1.
+        stages: (N,) in a study that ends, the row's stage from 1.
+    """
+
+    previous: IntArray | None = None
+    before: IntArray | None = None
+    stages: IntArray | None = None
+
+
+def describe(table: Table, name: str, lagged: bool, categorical: bool) -> Variable:
+    """Decide whether a column is a quantity or holds categories, and list the categories."""
+    column = table[name]
+    if not categorical and (is_numeric(column) or _are_quantities(column.text[1])):
+        return Variable(name, lagged)
+    remedy = f"Is column {name!r} a date or an identifier? Recode it, or merge categories."
+    within_limit("categories", len(column.text[1]) // SPELLINGS_PER_LABEL, remedy)
+    _, labels = column.categories()
+    within_limit("categories", len(labels), remedy)
+    return Variable(name, lagged, categories=tuple(labels))
+
+
+def _are_quantities(texts: list[str]) -> bool:
+    """Many values such as 12 kg and 30 lb are a quantity to be refused, and no categories."""
+    if len(texts) <= MOST_LABELS_WITH_UNITS:
+        return False
+    with_units = [text for text in texts if _NUMBER_WITH_UNIT.fullmatch(text)]
+    return len(with_units) > len(texts) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class StateColumn:
+    """One state variable in every row of a table.
+
+    Attributes:
+        variable: what it is.
+        values: (N,) numbers, or positions among the categories, or UNSEEN. NaN if missing.
+        filled: (N,) where a value stands in for a missing one.
+    """
 
     variable: Variable
-    values: Array
-    filled: Array  # where a value stands in for a missing one
+    values: FloatArray
+    filled: BoolArray
 
     @staticmethod
-    def read(table: Table, variable: Variable, previous: Array | None) -> "Values":
-        if variable.column not in table.columns:
-            values = np.full(len(table), np.nan)
-        elif variable.categories is None:
-            remedy = f" If it holds categories, pass {option('categorical', variable.column)}."
-            values = table.numbers(variable.column, remedy)
-        else:
-            codes = table[variable.column].matched(variable.categories)
-            values = np.where(codes == -1, np.nan, codes)
-        values = np.append(values, np.nan)[previous] if variable.lagged else values
-        return Values(variable, values, np.zeros(len(values), bool))
+    def read(table: Table, variable: Variable, history: History) -> "StateColumn":
+        """Read the variable's column and, if it is made from earlier rows, look those up."""
+        values = _column_values(table, variable)
+        if variable.lagged:
+            values = np.append(values, np.nan)[history.previous]  # −1 picks the NaN
+        return StateColumn(variable, values, filled=np.zeros(len(values), bool))
 
     @property
-    def unseen(self) -> Array:
-        return bool(self.variable.categories) & (self.values == UNSEEN)
+    def missing(self) -> BoolArray:
+        return np.isnan(self.values)
 
-    def with_stand_in(self, times: Array, stages: Array | None) -> "Values":
-        """The middle value at the first time that has any, which owes nothing to the future."""
-        known, fill = ~np.isnan(self.values), 0.0
+    @property
+    def unseen(self) -> BoolArray:
+        """The rows whose category the variable does not list."""
+        if not self.variable.categories:
+            return np.zeros(len(self.values), bool)
+        return self.values == UNSEEN
+
+    def with_fill_value(self, times: IntArray, stages: IntArray | None) -> "StateColumn":
+        """Choose the value that stands in for a blank, and find the stages that lack the variable.
+
+        The value is the median at the first time that has any, so it owes nothing to the future.
+        It is the lower median, which is a category's position where there are categories.
+        """
+        known = ~self.missing
+        fill = 0.0
         if known.any():
-            first = self.values[known & (times == times[known].min())]
-            fill = float(np.quantile(first, 0.5, method="lower"))
-        absent = [] if stages is None else np.setdiff1d(stages[stages > 0], stages[known]).tolist()
-        return replace(self, variable=replace(self.variable, fill=fill, absent=tuple(absent)))
+            earliest = self.values[known & (times == times[known].min())]
+            fill = float(np.quantile(earliest, 0.5, method="lower"))
+        absent: tuple[int, ...] = ()
+        if stages is not None:
+            absent = tuple(np.setdiff1d(stages[stages > 0], stages[known]).tolist())
+        return replace(self, variable=replace(self.variable, fill=fill, absent=absent))
 
-    def completed(self, before: Array | None, stages: Array | None, every: bool) -> "Values":
-        """Fill lags and what is not measured yet or, with `every`, all gaps by the last value."""
-        variable, missing = self.variable, np.isnan(self.values)
+    def imputed(self, history: History, keep_missing: bool) -> "StateColumn":
+        """Fill in blanks, if the variable has a fill value.
+
+        It is given to unknown lags, and at stages at which the variable is not measured. With
+        `keep_missing` every blank is filled, by the subject's last value where there is one.
+        """
+        variable = self.variable
         if variable.fill is None:
             return self
-        wanted = np.full(len(missing), every) | np.isin(
-            0 if stages is None else stages, variable.absent
-        )
-        wanted |= variable.lagged
-        values, sources = np.append(self.values, variable.fill), np.arange(len(missing))
-        sources = np.append(
-            np.where(missing, before if every and before is not None else -1, sources), -1
-        )
-        while (sources[sources] != sources).any():  # each pass looks twice as far back
-            sources = sources[sources]
-        return Values(
-            variable, np.where(wanted, values[sources[:-1]], self.values), missing & wanted
-        )
+        missing = self.missing
+        if keep_missing or variable.lagged:
+            to_fill = missing
+        elif history.stages is not None:
+            to_fill = missing & np.isin(history.stages, variable.absent)
+        else:
+            return self
 
-    def as_seen_in(self, rows: Array) -> "Values":
-        """Without the categories that these rows lack, and marked if any of them was filled."""
-        variable, values = replace(self.variable, marked=bool(self.filled[rows].any())), self.values
-        if variable.categories:
-            seen = np.unique(values[rows]).astype(int)
-            fill = variable.fill and float(np.searchsorted(seen[:-1], variable.fill))
-            kept = tuple(variable.categories[i] for i in seen)
-            variable, values = (
-                replace(variable, categories=kept, fill=fill),
-                np.searchsorted(seen, values),
-            )
-        return Values(variable, values, self.filled)
+        stand_ins: FloatArray | float = variable.fill
+        if keep_missing and history.before is not None:
+            sources = _last_observed(missing, history.before)
+            stand_ins = np.append(self.values, variable.fill)[sources]  # −1 picks the fill value
+        return StateColumn(variable, np.where(to_fill, stand_ins, self.values), filled=to_fill)
+
+    def as_seen_in(self, rows: IntArray) -> "StateColumn":
+        """Drop the categories that these rows lack, and mark the variable if any row was filled."""
+        variable = replace(self.variable, marked=bool(self.filled[rows].any()))
+        if not variable.categories:
+            return StateColumn(variable, self.values, self.filled)
+
+        seen = np.unique(self.values[rows]).astype(int)
+        fill = variable.fill
+        if fill is not None:
+            # If its own category was dropped, it becomes the next one, or else the last.
+            fill = float(np.searchsorted(seen[:-1], fill))
+        categories = tuple(variable.categories[position] for position in seen)
+        variable = replace(variable, categories=categories, fill=fill)
+        renumbered: Array = np.searchsorted(seen, self.values)
+        return StateColumn(variable, renumbered, self.filled)
 
 
-def encode(variables: Sequence[Values], rows: Array, stages: Array | None = None) -> Array:
-    """(len(rows), d) states. The first category is the one with all its indicators at zero."""
-    width = sum(len(each.variable.state_names) for each in variables)
+def _column_values(table: Table, variable: Variable) -> FloatArray:
+    if variable.column not in table.columns:  # a later stage of a wide table, which is yet to come
+        return np.full(len(table), np.nan)
+    if variable.categories is None:
+        remedy = f" If it holds categories, pass {option('categorical', variable.column)}."
+        return table.numbers(variable.column, remedy)
+    codes = table[variable.column].matched(variable.categories)
+    return np.where(codes == -1, np.nan, codes)
+
+
+def _last_observed(missing: BoolArray, before: IntArray) -> IntArray:
+    """For each row, the subject's latest row up to it that has a value, or −1 if none has."""
+    sources = np.where(missing, before, np.arange(len(missing)))
+    sources = np.append(sources, -1)  # so that −1 leads to itself
+    while True:
+        further_back = sources[sources]  # each pass looks twice as far
+        if np.array_equal(further_back, sources):
+            return sources[:-1]
+        sources = further_back
+
+
+def encode(
+    columns: Sequence[StateColumn], rows: IntArray, stages: IntArray | None = None
+) -> FloatArray:
+    """The (len(rows), d) states, in the order of `Schema.state_names`.
+
+    Categories become indicators, of which the first category has none.
+    """
+    width = sum(len(column.variable.state_names) for column in columns)
     within_limit("state variables", width, "Use fewer columns, or merge categories.")
     within_limit("design entries", width * len(rows), "Use fewer columns or rows.")
-    columns = []
-    for each in variables:
-        places = 1 + np.arange(len(each.variable.value_names))
-        plain = each.variable.categories is None
-        columns.append(each.values[rows] if plain else each.values[rows, None] == places)
-        columns += [each.filled[rows]] * each.variable.marked
-    columns += [] if stages is None else [stages[rows]]
-    return np.column_stack(columns or [np.zeros(len(rows))]).astype(float, copy=False)
+
+    parts: list[Array] = []
+    for column in columns:
+        variable = column.variable
+        if variable.categories is None:
+            parts.append(column.values[rows])
+        else:
+            indicated = 1 + np.arange(len(variable.value_names))
+            parts.append(column.values[rows, None] == indicated)
+        if variable.marked:
+            parts.append(column.filled[rows])
+    if stages is not None:
+        parts.append(stages[rows])
+    if not parts:  # an effect needs no state, but a dataset needs one variable
+        return np.zeros((len(rows), 1))
+    return np.column_stack(parts).astype(float, copy=False)

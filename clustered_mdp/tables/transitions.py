@@ -21,7 +21,7 @@ from clustered_mdp.tables.outcomes import Outcomes, outcomes
 from clustered_mdp.tables.panel import Panel, labels, link
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
-from clustered_mdp.tables.states import Values
+from clustered_mdp.tables.states import History, StateColumn
 
 
 def _opened(source: pd.DataFrame | PathLike, r: Request, again: bool) -> tuple[Table, Filtered]:
@@ -38,7 +38,7 @@ def _opened(source: pd.DataFrame | PathLike, r: Request, again: bool) -> tuple[T
 
 def _variables(
     table: Table, r: Request, panel: Panel, found: Outcomes, known: Schema | None, lenient: bool
-) -> list[Values]:
+) -> list[StateColumn]:
     if known:
         variables = list(known.variables)
     else:
@@ -48,11 +48,12 @@ def _variables(
     for name in {r.action, *(each.column for each in variables if each.categories)}:
         for typo in table[name].likely_typos():
             warnings.warn(typo, stacklevel=5)
-    previous, every = panel.previous_in_episode(found.ends), r.keep_missing or lenient
-    read = [Values.read(table, variable, previous) for variable in variables]
+    history = History(panel.previous_in_episode(found.ends), panel.before, found.stages)
+    every = r.keep_missing or lenient
+    read = [StateColumn.read(table, variable, history) for variable in variables]
     if not known and (every or found.stages is not None):
-        read = [each.with_stand_in(panel.ticks, found.stages) for each in read]
-    return [each.completed(panel.before, found.stages, every) for each in read]
+        read = [each.with_fill_value(panel.ticks, found.stages) for each in read]
+    return [each.imputed(history, every) for each in read]
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +64,7 @@ class _Rows:
     r: Request
     panel: Panel
     found: Outcomes
-    variables: list[Values]
+    variables: list[StateColumn]
     actions: Array
     names: list[str]
     available: Array
@@ -113,7 +114,7 @@ class _Rows:
             "treated while unavailable": (self.available == 0) & (taken > 0),
         }
 
-    def columns(self, variables: list[Values], rows: Array, after: Array) -> dict[str, Any]:
+    def columns(self, variables: list[StateColumn], rows: Array, after: Array) -> dict[str, Any]:
         table, r, panel, stages = self.table, self.r, self.panel, self.found.stages
         subjects = labels(table, panel.key, rows, panel.subjects)
         if r.cluster is not None:
@@ -151,7 +152,7 @@ class _Rows:
             *(doubt for name, values in numbers.items() for doubt in losses.of_codes(name, values)),
         ]
 
-    def schema(self, variables: list[Values], known: Schema | None) -> Schema:
+    def schema(self, variables: list[StateColumn], known: Schema | None) -> Schema:
         r, panel, stages = self.r, self.panel, self.found.stages
         same = {each.name for each in fields(Request)} & {each.name for each in fields(Schema)}
         given = {name: getattr(r, name) for name in same}

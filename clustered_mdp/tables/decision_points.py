@@ -1,0 +1,261 @@
+"""From a new table and a fitted schema to the states on which a policy decides.
+
+Unlike a table to fit on, this one needs no actions, rewards or next rows, and it loses no row.
+A row whose state cannot be built is flagged instead.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.files import PathLike
+from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.schema import Schema, Variable, state_variables
+from clustered_mdp.tables import shaping
+from clustered_mdp.tables.cells import Column
+from clustered_mdp.tables.conditions import names_in
+from clustered_mdp.tables.delimited import Wanted
+from clustered_mdp.tables.panel import Panel, link
+from clustered_mdp.tables.read import Table
+from clustered_mdp.tables.states import History, StateColumn, encode
+
+DEFAULT_KEYS = ("cluster", "subject", "time")  # shown for a policy that was not fitted on a table
+DUPLICATE = "(copy)"  # a column of our own, which tells excluded duplicates from their originals
+
+
+@dataclass(frozen=True, kw_only=True)
+class ReadingOptions:
+    """How a file is spelt. A schema does not keep these, since they differ from file to file."""
+
+    decimal: str | None = None
+    date_order: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+
+    def open(
+        self, source: pd.DataFrame | PathLike, wanted: Wanted, missing: Sequence[str] = ()
+    ) -> Table:
+        return Table(
+            source, wanted, missing, decimal=self.decimal, encoding=self.encoding, sheet=self.sheet
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class DecisionPoints:
+    """The N rows of a table, of which n can be decided on.
+
+    Attributes:
+        index: (N,) the rows' numbers, as the source counts them.
+        keys: the (N,) cells of those cluster, subject and time columns that the table has.
+        available: (N,) 1 where the subject may be treated, 0 where not, and NaN if unknown.
+        rows: (n,) the positions of the rows that can be decided on.
+        states: (n, d) the states of those rows.
+        obstacles: for each reason why a row cannot be decided on, the (N,) rows that have it.
+        imputed: for each variable's flag, the (N,) rows in which a value stands in for a blank.
+    """
+
+    index: pd.Index
+    keys: dict[str, Array]
+    available: FloatArray
+    rows: IntArray
+    states: FloatArray
+    obstacles: dict[str, BoolArray]
+    imputed: dict[str, BoolArray]
+
+    def spread(self, values: Array, blank: float | None) -> Array:
+        """Turn (n,) values into a column of the table, with `blank` in the other rows."""
+        column = np.full(len(self.index), blank, values.dtype)
+        column[self.rows] = values
+        return column
+
+
+def read_decision_points(
+    source: pd.DataFrame | PathLike,
+    schema: Schema | None,
+    state_names: list[str],
+    reading: ReadingOptions,
+) -> DecisionPoints:
+    """Build each row's state as the fit built it.
+
+    With no schema, the table needs a numeric column for each of the `state_names`.
+    """
+    if schema is None:
+        variables = state_variables(None, state_names)
+        keys = list(DEFAULT_KEYS)
+        wanted = Wanted(required=list(state_names), optional=keys, numeric=list(state_names))
+        table = reading.open(source, wanted)
+        history = History()
+    else:
+        variables = schema.variables
+        keys = _key_names(schema)
+        table = _open_table(source, schema, reading)
+        history = _history(table, schema, reading.date_order)
+
+    keep_missing = schema is not None and schema.keep_missing
+    columns = [
+        StateColumn.read(table, variable, history).imputed(history, keep_missing)
+        for variable in variables
+    ]
+    available = np.ones(len(table))
+    if schema and schema.available:
+        available = table[schema.available].flags()
+
+    obstacles = {"availability missing": np.isnan(available)}
+    if schema and history.stages is not None:
+        outside = (history.stages < 1) | (history.stages > schema.n_stages)
+        obstacles["a time outside the study"] = outside
+    for column in columns:
+        obstacles[f"{column.variable.name} missing"] = column.missing
+        obstacles[f"unseen category of {column.variable.name}"] = column.unseen
+    rows = np.flatnonzero(~np.any(list(obstacles.values()), axis=0))
+
+    shown = [name for name in keys if name in table.columns and name != shaping.ROW]
+    return DecisionPoints(
+        index=table.rows,
+        keys={name: table[name].cells.to_numpy() for name in shown},
+        available=available,
+        rows=rows,
+        states=encode(columns, rows, history.stages),
+        obstacles=obstacles,
+        imputed=_imputation_flags(columns, history.stages),
+    )
+
+
+def _imputation_flags(
+    columns: Sequence[StateColumn], stages: IntArray | None
+) -> dict[str, BoolArray]:
+    """A blank at a stage at which the variable is never measured is expected, and not flagged."""
+    flags = {}
+    for column in columns:
+        unexpected = column.filled
+        if stages is not None:
+            unexpected = unexpected & ~np.isin(stages, column.variable.absent)
+        flags[f"{column.variable.name} unknown, and filled in"] = unexpected
+    return flags
+
+
+def _key_names(schema: Schema) -> list[str]:
+    return [name for name in (schema.cluster, *schema.subject, schema.time) if name is not None]
+
+
+def _has_columns(table: Table, names: Sequence[str]) -> bool:
+    return all(name in table.columns for name in names)
+
+
+def _wanted_columns(schema: Schema) -> Wanted:
+    """The subject and the time are required only where lags or stages depend on them."""
+    required = [variable.column for variable in schema.variables]
+    if schema.available:
+        required.append(schema.available)
+    if schema.n_stages:
+        required.append(schema.time)
+    stage_counts_visits = schema.n_stages > 0 and schema.step.counts_own_visits
+    if schema.uses_history or stage_counts_visits:
+        required += [*schema.subject, schema.time]
+
+    optional = _key_names(schema)
+    if schema.terminal:
+        optional.append(schema.terminal)
+    optional += names_in(schema.where)
+    return Wanted(required=required, optional=optional, numeric=_numeric_columns(schema.variables))
+
+
+def _numeric_columns(variables: Sequence[Variable]) -> list[str]:
+    return [variable.column for variable in variables if variable.categories is None]
+
+
+def _open_table(source: pd.DataFrame | PathLike, schema: Schema, reading: ReadingOptions) -> Table:
+    """Read the table, with a row for each subject and time."""
+    wanted = _wanted_columns(schema)
+    if schema.time == shaping.VISIT:
+        return _open_wide_table(source, schema, wanted, reading)
+    table = reading.open(source, wanted, schema.missing)
+    if _has_columns(table, schema.subject):
+        groups = [schema.cluster] if schema.cluster and schema.cluster in table.columns else []
+        shaping.complete_keys(table, schema.subject, groups)
+    return table
+
+
+def _open_wide_table(
+    source: pd.DataFrame | PathLike, schema: Schema, wanted: Wanted, reading: ReadingOptions
+) -> Table:
+    """Only the first stage's states are required: later stages and actions may be yet to come."""
+    current = [variable.column for variable in schema.variables if not variable.lagged]
+    relaxed = Wanted(
+        required=current, optional=wanted.required + wanted.optional, numeric=wanted.numeric
+    )
+    wide_columns = shaping.unstacked(relaxed, schema.n_stages, later_optional=True)
+    table = reading.open(source, wide_columns, schema.missing)
+    shaping.stack(table, wanted, schema.n_stages)
+    return table
+
+
+def _history(table: Table, schema: Schema, date_order: str | None) -> History:
+    """Place the rows in time, as far as the states need it."""
+    if schema.time not in table.columns:
+        return History()
+    if _has_columns(table, schema.subject) and _needs_earlier_rows(table, schema):
+        panel = _link_subjects(table, schema, date_order)
+    elif schema.n_stages:
+        panel = _place_rows_alone(table, schema, date_order)
+    else:
+        return History()
+
+    if schema.time != shaping.VISIT:
+        first_rows = panel.before < 0
+        for variable in schema.variables:
+            if not variable.lagged:
+                shaping.once_per_subject(table, variable.column, panel.subjects, first_rows)
+
+    terminals = np.zeros(len(table))
+    if schema.terminal is not None and schema.terminal in table.columns:
+        terminals = table[schema.terminal].flags()
+    stages = None
+    if schema.n_stages:
+        stages = np.where(panel.placed, panel.ticks - schema.start + 1, 0)
+    return History(
+        previous=panel.previous_in_episode(terminals), before=panel.before, stages=stages
+    )
+
+
+def _needs_earlier_rows(table: Table, schema: Schema) -> bool:
+    """Whether a row's state may depend on other rows. If not, a subject and time may repeat."""
+    if schema.uses_history or schema.keep_missing or schema.step.counts_own_visits:
+        return True
+    present = [variable.column for variable in schema.variables if variable.column in table.columns]
+    return any(shaping.may_be_given_once(table[name]) for name in present)
+
+
+def _link_subjects(table: Table, schema: Schema, date_order: str | None) -> Panel:
+    key = list(schema.subject)
+    if schema.where is not None and _has_columns(table, names_in(schema.where)):
+        numbers = _number_excluded_duplicates(table, schema, schema.where, date_order)
+        table.columns[DUPLICATE] = Column(DUPLICATE, pd.Series(numbers, table.rows))
+        key.append(DUPLICATE)
+    cluster = schema.cluster if schema.cluster in table.columns else None
+    return link(table, key, schema.time, cluster, schema.step, date_order)
+
+
+def _number_excluded_duplicates(
+    table: Table, schema: Schema, where: str, date_order: str | None
+) -> IntArray:
+    """Give each duplicate row that the fit's filter excludes a number of its own, and others 0.
+
+    As a part of the subject's key, the number keeps such a row out of everyone's history.
+    """
+    moments = number_groups(*(table[name].text[0] for name in (*schema.subject, schema.time)))
+    duplicated = np.bincount(moments)[moments] > 1
+    set_apart = duplicated & ~shaping.meets(table, where, date_order)
+    return np.where(set_apart, np.cumsum(set_apart), 0)
+
+
+def _place_rows_alone(table: Table, schema: Schema, date_order: str | None) -> Panel:
+    """Take each row for a subject of its own, which is enough to find its stage."""
+    numbers = pd.Series(np.arange(len(table)), table.rows)
+    table.columns[shaping.ROW] = Column(shaping.ROW, numbers)
+    return link(
+        table, [shaping.ROW], schema.time, cluster=None, step=schema.step, date_order=date_order
+    )

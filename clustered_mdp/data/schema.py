@@ -1,20 +1,38 @@
-"""How a dataset relates to the table it came from: columns, labels, and what was left out."""
+"""How a dataset relates to the table that it came from: its columns, labels and time step.
+
+These classes are saved with datasets and policies, so their field names are part of the formats.
+"""
 
 from dataclasses import dataclass
 from typing import Any
 
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import check_fields
+from clustered_mdp.common.words import plural
 from clustered_mdp.data.accounting import RowAccounting
 
 STAGE = "stage"  # in a study that ends, the last state variable. It counts from 1.
 
+MOST_VISITS_SHOWN = 12  # a year of monthly visits is listed in full
+# The units in which a step is shown if they divide it, largest first, with their lengths.
+_LARGER_UNITS = {
+    "second": {"week": 604_800, "day": 86_400, "hour": 3_600, "minute": 60},
+    "month": {"year": 12},
+}
+
 
 @dataclass(frozen=True)
 class Variable:
-    """A state variable. With `categories`, each one but the first becomes a 0/1 column.
+    """How one column of a table enters the state.
 
-    `fill` stands in for a value that is unknown, which one more column then says if it is `marked`.
+    Attributes:
+        column: the column's name.
+        lagged: whether the value is that of the subject's previous row.
+        categories: the labels, or None for a quantity. Each but the first becomes a 0/1 variable.
+        fill: the value, or the category's position, that stands in for a blank. With None, blanks
+            stay missing.
+        marked: whether one more 0/1 variable says where a value stands in.
+        absent: the stages of a study at which the column is not measured.
     """
 
     column: str
@@ -22,7 +40,7 @@ class Variable:
     categories: tuple[str, ...] | None = None
     fill: float | None = None
     marked: bool = False
-    absent: tuple[int, ...] = ()  # the stages at which it is not measured
+    absent: tuple[int, ...] = ()
 
     @property
     def name(self) -> str:
@@ -30,30 +48,41 @@ class Variable:
 
     @property
     def value_names(self) -> list[str]:
+        """The names of the state variables that hold its value. There is always at least one."""
         if self.categories is None:
             return [self.name]
-        return [f"{self.name}={category}" for category in self.categories[1:] or self.categories]
+        indicated = self.categories[1:] if len(self.categories) > 1 else self.categories
+        return [f"{self.name}={category}" for category in indicated]
 
     @property
     def state_names(self) -> list[str]:
-        return self.value_names + [f"{self.name} unknown"] * self.marked
+        """The names of all the state variables that it becomes."""
+        if self.marked:
+            return [*self.value_names, f"{self.name} unknown"]
+        return self.value_names
 
 
 @dataclass(frozen=True)
 class Step:
-    """The time between a subject's rows: `size` units, seconds, months, weeks, workdays or visits.
+    """The time from one of a subject's rows to the next.
 
-    With `binned`, rows in neighbouring steps follow each other whatever their exact distance.
+    Attributes:
+        size: how many units it lasts.
+        unit: "unit" for plain numbers, or "second", "week", "month", "workday" or "visit".
+        binned: whether rows in neighbouring steps follow each other whatever their exact distance.
+        calendar: the working days, or the visits if all subjects share them.
+        origin: the time at which bins begin.
     """
 
     size: float
     unit: str = "unit"
     binned: bool = False
-    calendar: tuple[str, ...] = ()  # the working days, or the visits if all subjects share them
-    origin: float = 0.0  # where bins begin
+    calendar: tuple[str, ...] = ()
+    origin: float = 0.0
 
     @property
     def counts_own_visits(self) -> bool:
+        """Whether time is a row's place among its own subject's rows."""
         return self.unit == "visit" and not self.calendar
 
     def __str__(self) -> str:
@@ -62,22 +91,40 @@ class Step:
         if self.unit == "workday":
             return f"1 working day ({', '.join(self.calendar)})"
         if self.unit == "visit":
-            shown = [
-                *self.calendar[:11],
-                *["..."] * (len(self.calendar) > 12),
-                *self.calendar[11:][-1:],
-            ]
-            return f"1 visit ({' < '.join(shown) or 'in the order of each subject'})"
-        seconds = {"week": 604_800, "day": 86_400, "hour": 3_600, "minute": 60}
-        larger = seconds if self.unit == "second" else {"year": 12} if self.unit == "month" else {}
-        fitting = [(unit, length) for unit, length in larger.items() if self.size % length == 0]
-        unit, length = fitting[0] if fitting else (self.unit, 1)
-        return f"{self.size / length:g} {unit}{'' if self.size == length else 's'}"
+            return f"1 visit ({self._visit_order()})"
+        return self._duration()
+
+    def _visit_order(self) -> str:
+        if not self.calendar:
+            return "in the order of each subject"
+        shown = self.calendar
+        if len(shown) > MOST_VISITS_SHOWN:
+            shown = (*shown[: MOST_VISITS_SHOWN - 1], "...", shown[-1])
+        return " < ".join(shown)
+
+    def _duration(self) -> str:
+        for unit, length in _LARGER_UNITS.get(self.unit, {}).items():
+            if self.size % length == 0:
+                count = self.size / length
+                return f"{count:g} {plural(count, unit)}"
+        return f"{self.size:g} {plural(self.size, self.unit)}"
 
 
 @dataclass(frozen=True)
 class Schema:
-    """What it takes to turn another table into the same states, and actions back into labels."""
+    """What it takes to turn another table into the same states, and actions back into labels.
+
+    Most attributes are the arguments of `ClusteredDataset.from_frame` of the same name. The others
+    were worked out from the table.
+
+    Attributes:
+        subject: the subject's key, which includes the cluster if numbers restart in each.
+        step: the time step, whether given or inferred.
+        variables: the states and then the lags.
+        action_labels: in the order of the actions' numbers, so with the baseline first.
+        n_stages: the number of stages of a study that ends, or 0 for an endless process.
+        start: the time of such a study's first stage, in steps.
+    """
 
     cluster: str | None
     subject: tuple[str, ...]
@@ -99,13 +146,18 @@ class Schema:
     next_reward: bool = False
     where: str | None = None
     keep_missing: bool = False
-    n_stages: int = 0  # of a study that ends
-    start: int = 0  # its first time, in steps
+    n_stages: int = 0
+    start: int = 0
 
     @property
     def state_names(self) -> list[str]:
-        names = [name for variable in self.variables for name in variable.state_names]
-        return names + ["study stage" if STAGE in names else STAGE] * (self.n_stages > 0)
+        """The name of each of the d state variables."""
+        names = []
+        for variable in self.variables:
+            names += variable.state_names
+        if self.n_stages > 0:
+            names.append("study stage" if STAGE in names else STAGE)
+        return names
 
     @property
     def uses_history(self) -> bool:
@@ -114,23 +166,30 @@ class Schema:
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Schema":
-        def tuples(fields: dict[str, Any]) -> dict[str, Any]:
-            return {k: tuple(v) if isinstance(v, list) else v for k, v in fields.items()}
-
-        variables = tuple(Variable(**tuples(each)) for each in content["variables"])
-        step = Step(**tuples(content["step"]))
-        schema = Schema(**tuples(content | {"step": step, "variables": variables}))
-        for part in (schema, step, *variables):
-            check_fields(part)
+        """Rebuild a saved schema, and check the type of each field."""
+        variables = tuple(Variable(**with_tuples(fields)) for fields in content["variables"])
+        step = Step(**with_tuples(content["step"]))
+        schema = Schema(**with_tuples(content | {"step": step, "variables": variables}))
+        for record in (schema, step, *variables):
+            check_fields(record)
         if not step.size > 0:
             raise InputError("its step must be positive")
         return schema
 
 
+def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    """The same fields with tuples in place of lists, as the frozen classes above hold them."""
+    return {
+        name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()
+    }
+
+
 def state_variables(schema: Schema | None, state_names: list[str]) -> tuple[Variable, ...]:
     """The table's variables, and a numeric one for each other state name, such as the stage."""
-    listed = schema.variables if schema else ()
-    return listed + tuple(map(Variable, state_names[sum(len(v.state_names) for v in listed) :]))
+    from_table = schema.variables if schema else ()
+    n_covered = sum(len(variable.state_names) for variable in from_table)
+    others = tuple(Variable(name) for name in state_names[n_covered:])
+    return from_table + others
 
 
 def __getattr__(name: str) -> type:

@@ -1,1 +1,15 @@
-"""From an analyst's file to transitions: read, parse the cells, then link the rows."""
+"""From an analyst's file to transitions, or to states on which a policy decides.
+
+`read` opens a file as a `Table` of columns. `transitions` then takes these steps:
+
+    request         which column plays which part
+    shaping         a wide table gets a row for each stage
+    given_once      a value that is written once is copied to the rows that it holds for
+    filtered        rows that fail the user's condition are taken out
+    panel           each row gets its subject, its time and its neighbours
+    rows            each row's `actions`, `outcomes` and `states` are read
+    losses          rows that give no transition are counted, by reason
+    data_warnings   reasons not to trust what is left
+
+`decision_points` takes those of the steps that a fitted policy needs.
+"""

@@ -1,117 +1,202 @@
-"""A table's actions: their numbers and labels, their chances and their costs."""
+"""A table's actions: which were allowed and which taken, their probabilities and their costs."""
 
 import re
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import LIMITS, option, unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.data import chances
+from clustered_mdp.data.probabilities import described_action, probabilities_of_taken
 from clustered_mdp.tables.cells import Column, category_keys
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
+from clustered_mdp.tables.states import SPELLINGS_PER_LABEL
+
+BASELINE = 0  # the number of the action that an unavailable subject gets
+TREATMENT = 1  # the number of the other action, where there are two
+BLANK = -1
+
+# Fractional actions may be a few doses. With more levels than this, or with fewer rows for each,
+# they are more likely a measurement that was named as the action by mistake.
+MOST_FRACTIONAL_LEVELS = 12
+FEWEST_ROWS_PER_LEVEL = 4
 
 _CONTROL = re.compile(r"(?i)0|n|f|no|false|none|nothing|off|control|placebo|usual.*|no[ _-].*")
 
 
-def _labels(column: Column) -> tuple[Array, list[str]]:
-    codes, texts = column.text
-    fractional = np.array([key[1] % 1 != 0 for key in category_keys(texts[:1000])])
-    many = len(texts) > 3 * LIMITS["actions"]
-    codes, names = (codes, texts) if many else column.categories()
-    if len(names) > LIMITS["actions"] or (
-        fractional.any() and len(names) > min(12, len(codes) / 4)
-    ):
-        raise column.error(
-            int(np.argmax(codes >= 0)),
-            f"is one of {len(names):,} different values, so the action looks continuous. Actions "
-            f"must be discrete, and at most {LIMITS['actions']}. Cut the column into a few levels.",
-        )
-    return codes, names
+@dataclass(frozen=True, eq=False)
+class Actions:
+    """What each of a table's N rows could do, and what it did.
+
+    Attributes:
+        labels: the K actions' labels, with the baseline first.
+        taken: (N,) the action's number. It is BLANK if missing, and UNSEEN if a policy lacks it.
+        available: (N,) 1 if all actions were allowed, 0 if only the baseline was, NaN if unknown.
+    """
+
+    labels: list[str]
+    taken: IntArray
+    available: FloatArray
+
+    @property
+    def chosen(self) -> IntArray:
+        """The action taken where there was a choice, and BLANK elsewhere."""
+        return np.where(self.available == 0, BLANK, self.taken)
+
+    @property
+    def not_allowed(self) -> BoolArray:
+        """The rows that took an action which was not open to them."""
+        return (self.available == 0) & (self.taken > BASELINE)
 
 
-def _number(label: object, names: list[str], kind: str) -> int:
-    if (place := int(Column("", pd.Series([label])).matched(names)[0])) < 0:
-        raise unknown(kind, label, names)
-    return place
+def read_availability(table: Table, name: str | None) -> FloatArray:
+    """The (N,) availability as `Actions` holds it. With no column, every row is available."""
+    if name is None:
+        return np.ones(len(table))
+    return table[name].flags()
 
 
-def _baseline(table: Table, r: Request, codes: Array, names: list[str], available: Array) -> int:
-    if r.baseline is not None:
-        return _number(r.baseline, names, f"baseline among the actions of {r.action!r}")
-    if len(idle := codes[(available == 0) & (codes >= 0)]):
-        first = int(np.bincount(idle).argmax())
-        table.note(f"The baseline is {names[first]!r}, as for most unavailable subjects.")
-        return first
-    if not (available == 0).any():
-        return 0
-    if len(likely := [i for i, name in enumerate(names) if _CONTROL.fullmatch(name)]) != 1:
-        raise InputError(
-            f"{r.action} is blank while subjects are unavailable, and any of {', '.join(names)} "
-            "could be what they then get. Name it, as in "
-            f"{option('baseline', names[0] if names else 0)}."
-        )
-    return likely[0]
-
-
-def numbered(
-    table: Table, r: Request, available: Array, known: Sequence[str] | None
-) -> tuple[Array, list[str]]:
-    """Each row's action number (−1 if missing), and the labels with the baseline first."""
-    if known:
-        actions, names = table[r.action].matched(known), list(known)
+def read_actions(table: Table, request: Request, known_labels: Sequence[str] | None) -> Actions:
+    """Number the actions by a fitted policy's `known_labels`, or else by the table's own."""
+    available = read_availability(table, request.available)
+    unavailable = available == 0
+    if known_labels:
+        labels = list(known_labels)
+        taken = table[request.action].matched(labels)
     else:
-        if r.baseline is not None:  # it is a label, even if it is spelt like a missing value
-            table.columns[r.action] = replace(table[r.action], labels=(str(r.baseline),))
-        codes, names = _labels(table[r.action])
-        first = _baseline(table, r, codes, names, available)
-        order = [first, *(i for i in range(len(names)) if i != first)]
-        actions, names = np.append(np.argsort(order), -1)[codes], [names[i] for i in order if names]
-    if (idle := (available == 0) & (actions == -1)).any():
-        table.note(f"A blank {r.action} while unavailable is the baseline, {names[0]!r}.")
-    return np.where(idle, 0, actions), names
+        taken, labels = _number_from_baseline(table, request, unavailable)
+
+    implied = unavailable & (taken == BLANK)
+    if implied.any():
+        table.note(
+            f"A blank {request.action} while unavailable is the baseline, {labels[BASELINE]!r}."
+        )
+    return Actions(labels, taken=np.where(implied, BASELINE, taken), available=available)
 
 
-def costs(given: Sequence[str], names: list[str]) -> Array:
-    """Each action's cost, from the likes of "drug=2"."""
-    found = np.zeros(len(names))
+def _number_from_baseline(
+    table: Table, request: Request, unavailable: BoolArray
+) -> tuple[IntArray, list[str]]:
+    """Each row's action number, and the labels: the baseline, and then the rest in order."""
+    name = request.action
+    if request.baseline is not None:  # it is a label, even if it is spelt like a missing value
+        table.columns[name] = replace(table[name], labels=(str(request.baseline),))
+    codes, labels = _discrete_levels(table[name])
+    baseline = _find_baseline(table, request, codes, labels, unavailable)
+    if not labels:  # the column is blank throughout, which the row accounting reports
+        return codes, labels
+    order = [baseline, *(code for code in range(len(labels)) if code != baseline)]
+    number_of_code = np.append(np.argsort(order), BLANK)  # a code of −1 picks BLANK
+    return number_of_code[codes], [labels[code] for code in order]
+
+
+def _discrete_levels(column: Column) -> tuple[IntArray, list[str]]:
+    """Each row's code, and the sorted labels. A column that looks continuous is refused."""
+    codes, texts = column.text
+    most = LIMITS["actions"]
+    if len(texts) > SPELLINGS_PER_LABEL * most:
+        raise _looks_continuous(column, len(texts))
+    codes, labels = column.categories()
+    fractional = any(number % 1 != 0 for _, number, _ in category_keys(texts))
+    if fractional:
+        most = min(most, MOST_FRACTIONAL_LEVELS, len(codes) // FEWEST_ROWS_PER_LEVEL)
+    if len(labels) > most:
+        raise _looks_continuous(column, len(labels))
+    return codes, labels
+
+
+def _looks_continuous(column: Column, n_levels: int) -> InputError:
+    return column.error(
+        int(np.argmax(column.text[0] >= 0)),
+        f"is one of {n_levels:,} different values, so the action looks continuous. Actions "
+        f"must be discrete, and at most {LIMITS['actions']}. Cut the column into a few levels.",
+    )
+
+
+def _find_baseline(
+    table: Table, request: Request, codes: IntArray, labels: list[str], unavailable: BoolArray
+) -> int:
+    """The baseline's code: as the user named it, or what unavailable subjects get, or the first."""
+    if request.baseline is not None:
+        kind = f"baseline among the actions of {request.action!r}"
+        return _position(request.baseline, labels, kind)
+    if not unavailable.any():
+        return 0
+
+    while_unavailable = codes[unavailable & (codes >= 0)]
+    if len(while_unavailable):
+        commonest = int(np.bincount(while_unavailable).argmax())
+        table.note(f"The baseline is {labels[commonest]!r}, as for most unavailable subjects.")
+        return commonest
+
+    controls = [code for code, label in enumerate(labels) if _CONTROL.fullmatch(label)]
+    if len(controls) != 1:
+        example = labels[0] if labels else 0
+        raise InputError(
+            f"{request.action} is blank while subjects are unavailable, and any of "
+            f"{', '.join(labels)} could be what they then get. Name it, as in "
+            f"{option('baseline', example)}."
+        )
+    return controls[0]
+
+
+def _position(label: object, labels: list[str], kind: str) -> int:
+    """Find a label that the user typed, in any spelling that a cell could have."""
+    position = int(Column("", pd.Series([label])).matched(labels)[0])
+    if position < 0:
+        raise unknown(kind, label, labels)
+    return position
+
+
+def action_costs(given: Sequence[str], labels: list[str]) -> FloatArray:
+    """The (K,) costs, from texts such as "drug=2". Actions that are not named cost nothing."""
+    costs = np.zeros(len(labels))
     for text in given:
         label, _, amount = text.rpartition("=")
-        if not label or not np.isfinite(value := pd.to_numeric(amount, errors="coerce")):
-            raise InputError(
-                f"A cost is an action and a number, such as {option('cost', f'{names[-1]}=0.5')}, "
-                f"not {text!r}."
-            )
-        found[_number(label.strip(), names, "action with the name")] = value
-    return found
+        cost = pd.to_numeric(amount, errors="coerce")
+        if not label or not np.isfinite(cost):
+            example = option("cost", f"{labels[-1]}=0.5")
+            raise InputError(f"A cost is an action and a number, such as {example}, not {text!r}.")
+        costs[_position(label.strip(), labels, "action with the name")] = cost
+    return costs
 
 
-def probabilities(
-    table: Table, r: Request, actions: Array, names: list[str], available: Array
-) -> Array | None:
-    """The chance of each action taken, whichever chance the column holds."""
-    name = r.probability or r.treatment_probability
+def read_probabilities(table: Table, request: Request, actions: Actions) -> FloatArray | None:
+    """The (N,) probabilities of the actions taken, or None if the table records none.
+
+    With two actions the column may hold those of either action, whatever the user called it.
+    """
+    name = request.probability_column
     if name is None or name not in table.columns:
         return None
-    given, assumed = table.numbers(name), None if r.probability else 1
-    if assumed and len(names) > 2:
+    recorded = table.numbers(name)
+    n_actions = len(actions.labels)
+    assumed = None if request.probability else TREATMENT
+    if assumed == TREATMENT and n_actions > 2:
         raise InputError(
-            f"A treatment probability needs two actions, and there are {len(names)}. Give the "
+            f"A treatment probability needs two actions, and there are {n_actions}. Give the "
             f"chance of the action taken, with {option('probability', name)}."
         )
-    used = (available == 1) & (actions >= 0) & ~np.isnan(given)
-    if (bad := used & ((given < 0) | (given > 1))).any():
-        raise table[name].error(bad.argmax(), "cannot be a probability, which is from 0 to 1.")
-    of = chances.whose(actions[used], given[used], assumed) if len(names) == 2 else assumed
-    if of != assumed:
-        kind = "the action taken" if of is None else f"action {names[of]!r}"
-        table.note(f"{name} fits the actions only as the chance of {kind}, and is read as that.")
-    taken = chances.of_action_taken(actions, given, of)
-    if (bad := used & (taken == 0)).any():
+    randomised = (actions.available == 1) & (actions.taken >= 0) & ~np.isnan(recorded)
+    out_of_range = randomised & ((recorded < 0) | (recorded > 1))
+    if out_of_range.any():
+        problem = "cannot be a probability, which is from 0 to 1."
+        raise table[name].error(out_of_range.argmax(), problem)
+
+    described = assumed
+    if n_actions == 2:
+        described = described_action(actions.taken[randomised], recorded[randomised], assumed)
+    if described != assumed:
+        what = "the action taken" if described is None else f"action {actions.labels[described]!r}"
+        table.note(f"{name} fits the actions only as the chance of {what}, and is read as that.")
+
+    probabilities = probabilities_of_taken(actions.taken, recorded, described)
+    impossible = randomised & (probabilities == 0)
+    if impossible.any():
         problem = "leaves no chance for the action taken, whose probability must be above 0."
-        raise table[name].error(bad.argmax(), problem)
-    return np.where(available == 0, 1.0, taken)
+        raise table[name].error(impossible.argmax(), problem)
+    return np.where(actions.available == 0, 1.0, probabilities)

@@ -15,9 +15,12 @@ from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.schema import Schema, Variable, state_variables
 from clustered_mdp.tables import shaping
+from clustered_mdp.tables.actions import read_availability
 from clustered_mdp.tables.cells import Column
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
+from clustered_mdp.tables.filtered import can_filter, meets
+from clustered_mdp.tables.given_once import complete_keys, fill_within_subjects, may_be_given_once
 from clustered_mdp.tables.panel import Panel, link
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.states import History, StateColumn, encode
@@ -99,9 +102,7 @@ def read_decision_points(
         StateColumn.read(table, variable, history).imputed(history, keep_missing)
         for variable in variables
     ]
-    available = np.ones(len(table))
-    if schema and schema.available:
-        available = table[schema.available].flags()
+    available = read_availability(table, schema.available if schema else None)
 
     obstacles = {"availability missing": np.isnan(available)}
     if schema and history.stages is not None:
@@ -175,7 +176,7 @@ def _open_table(source: pd.DataFrame | PathLike, schema: Schema, reading: Readin
     table = reading.open(source, wanted, schema.missing)
     if _has_columns(table, schema.subject):
         groups = [schema.cluster] if schema.cluster and schema.cluster in table.columns else []
-        shaping.complete_keys(table, schema.subject, groups)
+        complete_keys(table, schema.subject, groups)
     return table
 
 
@@ -205,17 +206,15 @@ def _history(table: Table, schema: Schema, date_order: str | None) -> History:
         return History()
 
     if schema.time != shaping.VISIT:
-        first_rows = panel.before < 0
+        first_rows = panel.is_first
         for variable in schema.variables:
             if not variable.lagged:
-                shaping.once_per_subject(table, variable.column, panel.subjects, first_rows)
+                fill_within_subjects(table, variable.column, panel.subjects, given_in=first_rows)
 
     terminals = np.zeros(len(table))
     if schema.terminal is not None and schema.terminal in table.columns:
         terminals = table[schema.terminal].flags()
-    stages = None
-    if schema.n_stages:
-        stages = np.where(panel.placed, panel.ticks - schema.start + 1, 0)
+    stages = panel.stages(schema.start) if schema.n_stages else None
     return History(
         previous=panel.previous_in_episode(terminals), before=panel.before, stages=stages
     )
@@ -226,12 +225,12 @@ def _needs_earlier_rows(table: Table, schema: Schema) -> bool:
     if schema.uses_history or schema.keep_missing or schema.step.counts_own_visits:
         return True
     present = [variable.column for variable in schema.variables if variable.column in table.columns]
-    return any(shaping.may_be_given_once(table[name]) for name in present)
+    return any(may_be_given_once(table[name]) for name in present)
 
 
 def _link_subjects(table: Table, schema: Schema, date_order: str | None) -> Panel:
     key = list(schema.subject)
-    if schema.where is not None and _has_columns(table, names_in(schema.where)):
+    if schema.where is not None and can_filter(table, schema.where):
         numbers = _number_excluded_duplicates(table, schema, schema.where, date_order)
         table.columns[DUPLICATE] = Column(DUPLICATE, pd.Series(numbers, table.rows))
         key.append(DUPLICATE)
@@ -248,7 +247,7 @@ def _number_excluded_duplicates(
     """
     moments = number_groups(*(table[name].text[0] for name in (*schema.subject, schema.time)))
     duplicated = np.bincount(moments)[moments] > 1
-    set_apart = duplicated & ~shaping.meets(table, where, date_order)
+    set_apart = duplicated & ~meets(table, where, date_order)
     return np.where(set_apart, np.cumsum(set_apart), 0)
 
 

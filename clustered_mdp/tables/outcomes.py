@@ -1,30 +1,74 @@
-"""Which decision each reward belongs to, and where episodes end."""
+"""Which decision each reward belongs to, and where episodes end.
+
+Most tables give a reward on each decision's own row. The other layouts that are read here are one
+final outcome, a reward on the next row, a study with stages, and a closing row with no decision.
+"""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Schema
+from clustered_mdp.tables.actions import BLANK
 from clustered_mdp.tables.panel import Panel
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
 
-FEWEST = 10  # subjects, before a pattern in their rewards is taken for a layout
+# A pattern in the rewards is taken for a layout only in this many subjects, or rows. In fewer it
+# could be an accident.
+FEWEST_FOR_A_LAYOUT = 10
+# Times are a study's stages if this share of subjects begin together, or end together. It is low
+# so that late entry and dropout pass, while subjects on their own dates do not.
+LEAST_SHARE_IN_STEP = 0.25
+# Last rows are closing rows if this share of them has no action. Below it, those that lack one are
+# taken to have a missing value.
+LEAST_CLOSING_SHARE = 0.9
+MOST_STAGES_LISTED = 10  # in a note, which should fit on a line
 
 
 @dataclass(frozen=True, eq=False)
 class Outcomes:
-    rewards: Array
-    ends: Array  # 1, 0, or NaN if unknown
-    closing: Array  # rows that hold no decision, and only close the episode
-    stages: Array | None = None  # of a study, from 1. It is 0 for a row outside it.
-    at_the_end: bool = False  # whether there is one outcome for all of a subject's decisions
+    """What followed the decision in each of a table's N rows.
+
+    Attributes:
+        rewards: (N,) with NaN where missing.
+        terminals: (N,) 1 where the episode ends, 0 where it goes on, and NaN if unknown.
+        closing: (N,) the rows that hold no decision, and only close the episode.
+        stages: (N,) in a study, the stage from 1, or 0 for a row outside it. Otherwise None.
+        final_only: whether there is one outcome for all of a subject's decisions.
+    """
+
+    rewards: FloatArray
+    terminals: FloatArray
+    closing: BoolArray
+    stages: IntArray | None = None
+    final_only: bool = False
 
 
-def _terminals(table: Table, name: str | None) -> Array:
+def read_outcomes(
+    table: Table, request: Request, panel: Panel, actions: IntArray, known: Schema | None
+) -> Outcomes:
+    """Read the rewards and endings. A `known` schema fixes where a study begins and ends."""
+    terminals = _read_terminals(table, request.terminal)
+    outcomes = Outcomes(
+        rewards=table.numbers(request.reward),
+        terminals=terminals,
+        closing=np.zeros(len(table), bool),
+    )
+    outcomes = _count_final_outcome_once(table, request, panel, outcomes)
+    if request.next_reward:
+        following = np.where(terminals == 1, -1, panel.following)
+        next_rewards = np.append(outcomes.rewards, np.nan)[following]  # −1 picks the NaN
+        outcomes = replace(outcomes, rewards=next_rewards)
+    if request.is_study:
+        outcomes = _divide_into_stages(table, request, panel, outcomes, known)
+    return _fold_in_closing_rows(table, request, panel, outcomes, actions)
+
+
+def _read_terminals(table: Table, name: str | None) -> FloatArray:
     if name is None:
         return np.zeros(len(table))
     flags = table[name].flags()
@@ -34,94 +78,113 @@ def _terminals(table: Table, name: str | None) -> Array:
     return flags
 
 
-def _is_repeated(rewards: Array, panel: Panel) -> bool:
-    """Whether subjects differ in reward, and none ever changes."""
-    later = np.flatnonzero((panel.before >= 0) & ~np.isnan(rewards + rewards[panel.before]))
-    return (
-        bool((rewards[later] == rewards[panel.before[later]]).all())
-        and len(np.unique(panel.subjects[later])) >= FEWEST
-        and np.ptp(rewards[later]) > 0
+def _count_final_outcome_once(
+    table: Table, request: Request, panel: Panel, outcomes: Outcomes
+) -> Outcomes:
+    """An outcome that is repeated until the end, or blank until then, goes to the last row."""
+    name = request.reward
+    rewards = outcomes.rewards
+    last = panel.is_last | (outcomes.terminals == 1)
+    if _is_repeated(rewards, panel):
+        if name in request.lag:
+            raise InputError(
+                f"{name} is one final outcome, repeated on each row, so its lag would show the "
+                "future. Leave it out of the lags."
+            )
+        table.note(f"{name} is the same on all of a subject's rows, so it counts once, at the end.")
+    elif _is_blank_until(last, rewards):
+        table.note(f"{name} is given at the end only, so earlier rewards are 0.")
+    else:
+        return outcomes
+
+    terminals = outcomes.terminals
+    if not request.terminal:  # a subject whose last row has no outcome dropped out
+        terminals = (last & ~np.isnan(rewards)).astype(float)
+    return replace(
+        outcomes, rewards=np.where(last, rewards, 0), terminals=terminals, final_only=True
     )
 
 
-def _one_outcome(table: Table, r: Request, panel: Panel, found: Outcomes) -> Outcomes:
-    """An outcome that is blank until the end, or repeated until then, counts once."""
-    rewards, last = found.rewards, panel.is_last | (found.ends == 1)
-    if _is_repeated(rewards, panel):
-        if r.reward in r.lag:
-            raise InputError(
-                f"{r.reward} is one final outcome, repeated on each row, so its lag would show "
-                "the future. Leave it out of the lags."
-            )
-        table.note(
-            f"{r.reward} is the same on all of a subject's rows, so it counts once, at the end."
-        )
-    elif np.isnan(rewards[~last]).all() and np.count_nonzero(~last) >= FEWEST:
-        table.note(f"{r.reward} is given at the end only, so earlier rewards are 0.")
-    else:
-        return found
-    ends = found.ends if r.terminal else 1.0 * (last & ~np.isnan(rewards))
-    return replace(found, rewards=np.where(last, rewards, 0), ends=ends, at_the_end=True)
+def _is_repeated(rewards: FloatArray, panel: Panel) -> bool:
+    """Whether subjects differ in reward, and no subject's reward ever changes."""
+    known = ~np.isnan(rewards)
+    later = np.flatnonzero(~panel.is_first & known & known[panel.before])
+    if (rewards[later] != rewards[panel.before[later]]).any():
+        return False
+    n_subjects = len(np.unique(panel.subjects[later]))
+    return n_subjects >= FEWEST_FOR_A_LAYOUT and bool(np.ptp(rewards[later]) > 0)
 
 
-def _staged(
-    table: Table, r: Request, panel: Panel, found: Outcomes, known: Schema | None
+def _is_blank_until(last: BoolArray, rewards: FloatArray) -> bool:
+    earlier_rewards = rewards[~last]
+    return len(earlier_rewards) >= FEWEST_FOR_A_LAYOUT and bool(np.isnan(earlier_rewards).all())
+
+
+def _divide_into_stages(
+    table: Table, request: Request, panel: Panel, outcomes: Outcomes, known: Schema | None
 ) -> Outcomes:
-    """The last time ends every episode. A stage at which no one has a reward has none."""
-    start = known.start if known else panel.ticks[panel.placed].min()
-    stages = np.where(panel.placed, np.maximum(panel.ticks - start + 1, 0), 0)
-    last = max(stages.max(), known.n_stages if known else 0)
-    if (
-        not known
-        and max(
-            np.mean(stages[panel.placed & (panel.before < 0)] == 1),
-            np.mean(stages[panel.placed & panel.is_last] == last),
-        )
-        < 0.25
-    ):
+    """The last time ends every episode. A stage at which no one has a reward has a reward of 0."""
+    if known:
+        stages = panel.stages(known.start)
+        last_stage = max(stages.max(), known.n_stages)
+    else:
+        stages = panel.stages(start=panel.ticks[panel.placed].min())
+        last_stage = stages.max()
+        _refuse_unshared_stages(panel, stages, request.time)
+
+    blank = np.isnan(outcomes.rewards)
+    before_the_end = stages < last_stage
+    unmeasured = (stages > 0) & before_the_end & ~np.isin(stages, stages[~blank])
+    if unmeasured.any():
+        listed = ", ".join(map(str, np.unique(stages[unmeasured])[:MOST_STAGES_LISTED]))
+        table.note(f"No one has {request.reward} at stage {listed}, so the reward there is 0.")
+    if outcomes.final_only:  # a dropout's last row is blank because the outcome was not yet due
+        unmeasured |= blank & before_the_end & (outcomes.terminals == 0)
+    return replace(
+        outcomes,
+        rewards=np.where(unmeasured, 0, outcomes.rewards),
+        terminals=np.where(stages == last_stage, 1, outcomes.terminals),
+        stages=stages,
+    )
+
+
+def _refuse_unshared_stages(panel: Panel, stages: IntArray, time: str) -> None:
+    begin_together = np.mean(stages[panel.placed & panel.is_first] == 1)
+    end_together = np.mean(stages[panel.placed & panel.is_last] == stages.max())
+    if max(begin_together, end_together) < LEAST_SHARE_IN_STEP:
         raise InputError(
-            f"Subjects begin and end at different times of {r.time}, so they share no stages. To "
+            f"Subjects begin and end at different times of {time}, so they share no stages. To "
             f"count each one's rows from their own first, pass {option('step', 'visit')}."
         )
-    unmeasured = ~np.isin(stages, stages[~np.isnan(found.rewards)]) & (stages > 0) & (stages < last)
-    if unmeasured.any():
-        listed = ", ".join(map(str, np.unique(stages[unmeasured])[:10]))
-        table.note(f"No one has {r.reward} at stage {listed}, so the reward there is 0.")
-    unmeasured |= found.at_the_end & np.isnan(found.rewards) & (stages < last) & (found.ends == 0)
-    rewards = np.where(unmeasured, 0, found.rewards)
-    return replace(
-        found, rewards=rewards, ends=np.where(stages == last, 1, found.ends), stages=stages
-    )
 
 
-def _closed(table: Table, r: Request, panel: Panel, found: Outcomes, actions: Array) -> Outcomes:
-    """A last row with no decision, or none with an outcome, closes the decision before it."""
-    final, rewards = (found.ends == 1) & (panel.previous >= 0), found.rewards.copy()
-    closing = final & ((actions == -1) | r.next_reward)
-    last = final if found.stages is None else final & (found.stages == found.stages.max())
-    if idle := last.any() and np.isnan(rewards[last]).all():
-        closing |= last
-    elif not closing.any() or closing[last].mean() < 0.9:
-        return found
-    closed, ends = panel.previous[closing], found.ends.copy()
-    ends[closed] = 1
-    if not (idle or r.next_reward):
-        rewards[closed] += rewards[closing]
-        table.note(
-            f"The last rows have no {r.action}, so their {r.reward} goes to the last decision."
-        )
-    return replace(found, rewards=rewards, ends=ends, closing=closing)
-
-
-def outcomes(
-    table: Table, r: Request, panel: Panel, actions: Array, known: Schema | None
+def _fold_in_closing_rows(
+    table: Table, request: Request, panel: Panel, outcomes: Outcomes, actions: IntArray
 ) -> Outcomes:
-    ends = _terminals(table, r.terminal)
-    found = Outcomes(table.numbers(r.reward), ends, np.zeros(len(table), bool))
-    found = _one_outcome(table, r, panel, found)
-    if r.next_reward:
-        following = np.where(ends == 1, -1, panel.following)
-        found = replace(found, rewards=np.append(found.rewards, np.nan)[following])
-    if r.horizon == "study":
-        found = _staged(table, r, panel, found, known)
-    return _closed(table, r, panel, found, actions)
+    """Where last rows have no action, or no reward, the decision before them ends the episode."""
+    ending = (outcomes.terminals == 1) & (panel.previous >= 0)
+    closing = ending if request.next_reward else ending & (actions == BLANK)
+    # The layout is judged by the rows that reach the end, which in a study is its last stage.
+    at_the_end = ending
+    if outcomes.stages is not None:
+        at_the_end = ending & (outcomes.stages == outcomes.stages.max())
+
+    ends_lack_rewards = at_the_end.any() and np.isnan(outcomes.rewards[at_the_end]).all()
+    if ends_lack_rewards:
+        closing = closing | at_the_end
+    elif at_the_end.any() and closing[at_the_end].mean() < LEAST_CLOSING_SHARE:
+        return outcomes
+    if not closing.any():
+        return outcomes
+
+    last_decisions = panel.previous[closing]
+    terminals = outcomes.terminals.copy()
+    terminals[last_decisions] = 1
+    rewards = outcomes.rewards.copy()
+    if not (ends_lack_rewards or request.next_reward):
+        rewards[last_decisions] += rewards[closing]
+        table.note(
+            f"The last rows have no {request.action}, so their {request.reward} goes to the last "
+            "decision."
+        )
+    return replace(outcomes, rewards=rewards, terminals=terminals, closing=closing)

@@ -1,24 +1,27 @@
-"""Which column of a table plays which part."""
+"""Which column of a table plays which part, and the checks that need no table."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
+from typing import Any, Literal, TypeAlias, get_args
 
 from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.data.schema import Schema
+from clustered_mdp.data.schema import Schema, with_tuples
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
 from clustered_mdp.tables.shaping import ROW, VISIT, refuse_leaks
 
-
-def _listed(names: Any) -> list[Any]:
-    return [names] if isinstance(names, str | int | float) else list(() if names is None else names)
+Horizon: TypeAlias = Literal["endless", "study"]
+NoCluster: TypeAlias = Literal["independent", "single"]
 
 
 @dataclass(kw_only=True)
 class Request:
-    """The arguments of `ClusteredDataset.from_frame`, which describes them."""
+    """The arguments of `ClusteredDataset.from_frame`, which describes them.
+
+    A single name may be given in place of a list, and the costs as a mapping. They are all held as
+    lists of texts.
+    """
 
     subject: Sequence[str] = ()
     time: str = ""
@@ -27,15 +30,15 @@ class Request:
     cluster: str | None = None
     state: Sequence[str] = ()
     lag: Sequence[str] = ()
-    no_cluster: str | None = None
+    no_cluster: NoCluster | None = None
     subcluster: str | None = None
     terminal: str | None = None
     probability: str | None = None
     treatment_probability: str | None = None
     available: str | None = None
-    horizon: str | None = None
+    horizon: Horizon | None = None
     minimise: bool = False
-    cost: Any = ()
+    cost: Sequence[str] = ()
     next_reward: bool = False
     where: str | None = None
     keep_missing: bool = False
@@ -49,86 +52,152 @@ class Request:
     sheet: str | None = None
 
     def __post_init__(self) -> None:
-        if isinstance(self.cost, Mapping):
-            self.cost = [f"{label}={amount}" for label, amount in self.cost.items()]
-        for name in ("subject", "state", "lag", "categorical", "missing", "cost"):
-            setattr(self, name, list(dict.fromkeys(map(str, _listed(getattr(self, name))))))
-        if not (self.action and self.reward):
-            lacking = [n for n in ("subject", "time", "action", "reward") if not getattr(self, n)]
-            raise InputError(
-                f"To read a table, also name its columns with --{', --'.join(lacking)}."
-            )
-        if self.horizon not in (None, "endless", "study"):
-            raise unknown("horizon", self.horizon, ["endless", "study"])
+        self._make_lists()
+        self._check_action_and_reward()
+        if self.horizon is not None and self.horizon not in get_args(Horizon):
+            raise unknown("horizon", self.horizon, get_args(Horizon))
         if not self.time:
-            self._widen()
-        if (self.cluster is None) == (self.no_cluster is None):
-            raise InputError(
-                "Name a cluster column or, if there is none, choose between "
-                f"{option('no_cluster', 'independent')} for unrelated subjects and "
-                f"{option('no_cluster', 'single')} for one cluster that holds them all. Not both."
-            )
-        if self.no_cluster not in (None, "independent", "single"):
-            raise unknown("choice of no_cluster", self.no_cluster, ["independent", "single"])
-        if not self.subject:
-            raise InputError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
+            self._take_as_wide()
+        self._check_cluster_and_subject()
         if self.probability and self.treatment_probability:
             raise InputError("Give the probability of the action taken or of treatment, not both.")
-        for name in {self.action, self.action if self.next_reward else self.reward} & set(
-            self.state
-        ):
-            raise InputError(
-                f"Column {name!r} is not known before the action, so it cannot be a state. For its "
-                f"previous value, use {option('lag', name)}."
-            )
-        for name in set(self.categorical) - {*self.state, *self.lag}:
-            raise unknown("state or lag column", name, [*self.state, *self.lag])
+        self._check_state()
 
-    def _widen(self) -> None:
+    @staticmethod
+    def like(schema: Schema, **reading: str | None) -> "Request":
+        """The request that made `schema`, for another table of the same kind.
+
+        `reading` says how that table's file is spelt, as `decimal` and `encoding` do.
+        """
+        variables = schema.variables
+        arguments: dict[str, Any] = {name: getattr(schema, name) for name in _KEPT_IN_SCHEMA}
+        return Request(
+            **arguments,
+            horizon="study" if schema.n_stages else "endless",
+            state=[variable.column for variable in variables if not variable.lagged],
+            lag=[variable.column for variable in variables if variable.lagged],
+            categorical=[variable.column for variable in variables if variable.categories],
+            **reading,  # type: ignore[arg-type]
+        )
+
+    def schema_fields(self) -> dict[str, Any]:
+        """The arguments that a `Schema` keeps under the same names."""
+        return with_tuples({name: getattr(self, name) for name in _KEPT_IN_SCHEMA})
+
+    @property
+    def is_study(self) -> bool:
+        """Whether the table's last time ends every episode."""
+        return self.horizon == "study"
+
+    @property
+    def stages_per_row(self) -> int:
+        """The number of stages in a row of a wide table, or 0 if each has its own row."""
+        if self.time != VISIT:
+            return 0
+        return len(self.action.split("/"))
+
+    @property
+    def group_columns(self) -> list[str]:
+        """The columns of the cluster and the subcluster, where there are any."""
+        return _named(self.cluster, self.subcluster)
+
+    @property
+    def probability_column(self) -> str | None:
+        return self.probability or self.treatment_probability
+
+    def wanted(self, again: bool) -> Wanted:
+        """The columns to read.
+
+        A table that is read `again`, for a fitted policy, may lack the probabilities and the
+        columns of the filter.
+        """
+        quantities = [name for name in (*self.state, *self.lag) if name not in self.categorical]
+        numeric = [self.time, self.reward, *quantities]
+        labelled = _named(
+            self.cluster, *self.subject, self.action, self.subcluster, self.terminal, self.available
+        )
+        required = [*labelled, *self.categorical, *numeric]
+        probabilities = _named(self.probability_column)
+        dispensable = probabilities + names_in(self.where)
+        if again:
+            return Wanted(required=required, optional=dispensable, numeric=numeric + probabilities)
+        return Wanted(required=required + dispensable, optional=[], numeric=numeric + probabilities)
+
+    def _make_lists(self) -> None:
+        if isinstance(self.cost, Mapping):
+            self.cost = [f"{label}={amount}" for label, amount in self.cost.items()]
+        self.cost = _distinct_texts(self.cost)
+        self.subject = _distinct_texts(self.subject)
+        self.state = _distinct_texts(self.state)
+        self.lag = _distinct_texts(self.lag)
+        self.categorical = _distinct_texts(self.categorical)
+        self.missing = _distinct_texts(self.missing)
+
+    def _take_as_wide(self) -> None:
         """With no time column, a row holds a subject's whole study."""
-        if self.horizon == "endless" or ("/" not in self.action and self.horizon is None):
+        names_stages = "/" in self.action
+        if self.horizon == "endless" or not (names_stages or self.is_study):
             raise InputError(
                 f"Name the time column with {option('time', 'COLUMN')}. If a row holds all of a "
                 f"subject's study, give a column for each stage, as in {option('action', 'a1/a2')} "
                 f"and {option('state', 'x1/x2')}, or pass {option('horizon', 'study')} for one "
                 "stage."
             )
-        self.time, self.horizon, self.subject = VISIT, "study", self.subject or [ROW]
-        if self.wide > 1:
-            refuse_leaks(self.state, self.wide)
-            self.lag = list(dict.fromkeys([*self.lag, self.action]))
+        self.time = VISIT
+        self.horizon = "study"
+        self.subject = self.subject or [ROW]
+        if names_stages:
+            refuse_leaks(self.state, self.stages_per_row)
+            self.lag = _distinct_texts([*self.lag, self.action])
 
-    @property
-    def wide(self) -> int:
-        """The number of stages in a row, or 0 if each has its own row."""
-        return self.action.count("/") + 1 if self.time == VISIT else 0
+    def _check_action_and_reward(self) -> None:
+        if self.action and self.reward:
+            return
+        roles = ("subject", "time", "action", "reward")
+        flags = [f"--{role}" for role in roles if not getattr(self, role)]
+        raise InputError(f"To read a table, also name its columns with {', '.join(flags)}.")
 
-    @staticmethod
-    def like(schema: Schema, **reading: str | None) -> "Request":
-        """The columns that made `schema`, for another table of the same kind."""
-        same = {each.name for each in fields(Request)} & {each.name for each in fields(Schema)}
-        return Request(
-            **{name: getattr(schema, name) for name in same - {"step"}},
-            horizon="study" if schema.n_stages else "endless",
-            state=[each.column for each in schema.variables if not each.lagged],
-            lag=[each.column for each in schema.variables if each.lagged],
-            categorical=[each.column for each in schema.variables if each.categories],
-            **reading,  # type: ignore[arg-type]
-        )
+    def _check_cluster_and_subject(self) -> None:
+        if (self.cluster is None) == (self.no_cluster is None):
+            raise InputError(
+                "Name a cluster column or, if there is none, choose between "
+                f"{option('no_cluster', 'independent')} for unrelated subjects and "
+                f"{option('no_cluster', 'single')} for one cluster that holds them all. Not both."
+            )
+        if self.no_cluster is not None and self.no_cluster not in get_args(NoCluster):
+            raise unknown("choice of no_cluster", self.no_cluster, get_args(NoCluster))
+        if not self.subject:
+            raise InputError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
 
-    def wanted(self, again: bool) -> Wanted:
-        """A table that is read `again`, for a policy, may lack the probabilities and the filter."""
-        chances = _listed(self.probability or self.treatment_probability)
-        quantities = [name for name in (*self.state, *self.lag) if name not in self.categorical]
-        numeric = [self.time, self.reward, *quantities]
-        text = [
-            self.cluster,
-            *self.subject,
-            self.action,
-            self.subcluster,
-            self.terminal,
-            self.available,
-        ]
-        required = [*(name for name in text if name is not None), *self.categorical, *numeric]
-        extra = chances + names_in(self.where)
-        return Wanted(required + extra * (not again), extra * again, numeric + chances)
+    def _check_state(self) -> None:
+        # A reward that is taken from the next row leaves this row's value known in time.
+        not_yet_known = [self.action] if self.next_reward else [self.action, self.reward]
+        for name in not_yet_known:
+            if name in self.state:
+                raise InputError(
+                    f"Column {name!r} is not known before the action, so it cannot be a state. "
+                    f"For its previous value, use {option('lag', name)}."
+                )
+        in_state = [*self.state, *self.lag]
+        for name in self.categorical:
+            if name not in in_state:
+                raise unknown("state or lag column", name, in_state)
+
+
+# An argument is saved with a policy by giving `Schema` a field of the same name. The step is apart:
+# a request holds it as the user spelt it, and a schema as it was worked out.
+_KEPT_IN_SCHEMA = {field.name for field in fields(Request)}
+_KEPT_IN_SCHEMA &= {field.name for field in fields(Schema)} - {"step"}
+
+
+def _named(*names: str | None) -> list[str]:
+    return [name for name in names if name is not None]
+
+
+def _distinct_texts(given: str | float | Iterable[object] | None) -> list[str]:
+    """One value or several as a list of texts, in their order and with no repeats."""
+    if given is None:
+        return []
+    if isinstance(given, str | int | float):
+        return [str(given)]
+    return list(dict.fromkeys(str(value) for value in given))

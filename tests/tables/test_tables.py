@@ -7,11 +7,13 @@ from support import TRIAL, assert_same_data, needs
 
 from agents import GFQI, recommend
 from clustered_mdp import ClusteredDataset
+from clustered_mdp.common.exceptions import DataWarning, InputError
 
 ROLES = {"cluster": "c", "subject": "s", "time": "t", "state": "x", "action": "a", "reward": "r"}
 
 
 def small(t, **columns):
+    """One subject at the times `t`, whose state counts the rows. `columns` replace or add some."""
     count = len(t)
     base = {"c": 1, "s": 1, "t": t, "x": np.arange(count), "a": np.arange(count) % 2, "r": 0.5}
     return pd.DataFrame(base | columns)
@@ -22,6 +24,7 @@ def read(table, **options):
 
 
 def pairs(data):
+    """Each transition's state and next state, which in a `small` table are row numbers."""
     return list(zip(data.states[:, 0], data.next_states[:, 0], strict=True))
 
 
@@ -37,16 +40,17 @@ def test_transitions_equal_a_literal_reading_of_a_ragged_table():
     for name in "xar":
         table.loc[rng.random(330) < 0.05, name] = np.nan
     rows = {(row.s, row.t): row for row in table.itertuples()}
-    expected = [
-        (row.c, row.t, row.x, before.r, row.a, row.r, after.x, row.r)
-        for (s, t), row in rows.items()
-        if (before := rows.get((s, t - 1))) and (after := rows.get((s, t + 1)))
-    ]
+    expected = []
+    for (subject, time), row in rows.items():
+        before = rows.get((subject, time - 1))
+        after = rows.get((subject, time + 1))
+        if before and after:
+            expected.append((row.c, row.t, row.x, before.r, row.a, row.r, after.x, row.r))
     data = read(table, lag="r")
-    found = np.column_stack(
+    actual = np.column_stack(
         [data.clusters, data.times, data.states, data.actions, data.rewards, data.next_states]
     )
-    np.testing.assert_array_equal(found, [row for row in expected if not np.isnan(row).any()])
+    np.testing.assert_array_equal(actual, [row for row in expected if not np.isnan(row).any()])
     assert len(data) + sum(data.intake.left_out.values()) == data.intake.rows == 330
     assert all(reason in data.summary() for reason in data.intake.left_out)
 
@@ -86,11 +90,18 @@ def test_the_step_is_inferred_and_a_gap_is_no_transition(times, step):
 
 def test_irregular_timestamps_need_a_step():
     table = small(["2024-01-01 09:03", "2024-01-02 08:10", "2024-01-04 21:00", "2024-01-05 07:00"])
-    with pytest.raises(ValueError, match="irregular.*--step"):
+    with pytest.raises(InputError, match="irregular.*--step"):
         read(table)
     assert pairs(read(table, step="1D")) == [(0, 1), (2, 3)]
-    with pytest.raises(ValueError, match="same step of 1 week"):
+    with pytest.raises(InputError, match="same step of 1 week"):
         read(table, step="1 week")
+
+
+@pytest.mark.parametrize("placeholder", ["unknown date", "9999-12-31"])
+def test_a_filter_may_exclude_a_time_that_cannot_be_read(placeholder):
+    times = ["2024-01-01", "2024-01-02", placeholder, "2024-01-04", "2024-01-05", "2024-01-06"]
+    table = small(times, use=[time != placeholder for time in times])
+    assert pairs(read(table, where="use")) == [(0, 1), (3, 4), (4, 5)]
 
 
 def test_numbers_that_restart_are_not_merged():
@@ -102,18 +113,17 @@ def test_numbers_that_restart_are_not_merged():
 
 def test_a_mover_keeps_their_history_aloud():
     table = small([0, 1, 2, 3], c=["a", "a", "b", "b"])
-    with pytest.warns(UserWarning, match="taken to have moved"):
+    with pytest.warns(DataWarning, match="taken to have moved"):
         assert read(table).clusters.tolist() == ["a", "a", "b"]
     assert pairs(read(table, subject=["c", "s"])) == [(0, 1), (2, 3)]
 
 
 def test_with_no_cluster_column_the_user_chooses():
     table = small([0, 1, 0, 1], s=[1, 1, 2, 2])
-    with pytest.raises(ValueError, match="--no-cluster independent"):
+    with pytest.raises(InputError, match="--no-cluster independent"):
         read(table, cluster=None)
-    assert [
-        read(table, cluster=None, no_cluster=c).n_clusters for c in ("independent", "single")
-    ] == [2, 1]
+    assert read(table, cluster=None, no_cluster="independent").n_clusters == 2
+    assert read(table, cluster=None, no_cluster="single").n_clusters == 1
 
 
 def test_a_terminal_row_needs_no_next_row_and_no_lag_crosses_it():
@@ -137,7 +147,7 @@ def test_availability_labels_and_probabilities():
 def test_categories():
     assert read(small(range(4), x=list("FNFN"))).state_names == ["x=N"]
     assert read(small(range(4), x=[10, 9, 2, 9]), categorical="x").state_names == ["x=9", "x=10"]
-    with pytest.warns(UserWarning, match="Row 11, column 'x': 'hihg'.*Is it 'high'"):
+    with pytest.warns(DataWarning, match="Row 11, column 'x': 'hihg'.*Is it 'high'"):
         read(small(range(13), x=["high"] * 11 + ["hihg", "low"]))
 
 
@@ -169,9 +179,9 @@ def test_categories():
         (small([0, 1], s=[1, 2]), {}, "No row gives a transition"),
     ],
 )
-@pytest.mark.filterwarnings("ignore:.*taken to have moved")
+@pytest.mark.filterwarnings("ignore::clustered_mdp.common.exceptions.DataWarning")
 def test_mistakes_are_refused_with_row_and_column(table, options, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(InputError, match=message):
         read(table, **options)
 
 
@@ -217,13 +227,10 @@ def test_formulas_stay_text(ending, trial, tmp_path):
     trial = trial.assign(
         message=trial["message"].replace({"call": "=1+1", "text": "-1"}), id="@" + trial["id"]
     )
-    recommend(
-        GFQI().fit(ClusteredDataset.from_frame(trial, **TRIAL)),
-        trial,
-        path := tmp_path / f"r.{ending}",
-    )
+    path = tmp_path / f"r.{ending}"
+    recommend(GFQI().fit(ClusteredDataset.from_frame(trial, **TRIAL)), trial, path)
     written = pd.read_csv(path, dtype=str) if ending == "csv" else pd.read_excel(path, dtype=str)
-    mark = "'" * (ending == "csv")  # in a workbook, a formula would come back empty
+    mark = "'" if ending == "csv" else ""  # in a workbook, a formula would come back empty
     assert {f"{mark}=1+1", "-1"} <= set(written["recommended"])
     assert written["id"][0] == f"{mark}@000"
 

@@ -25,7 +25,15 @@ from clustered_mdp.common.groups import number_groups
 from clustered_mdp.tables.actions import BLANK
 from clustered_mdp.tables.cells import MISSING, Column
 from clustered_mdp.tables.filtered import Filtered
-from clustered_mdp.tables.losses import ACTION_MISSING, BY_DESIGN, GAP, REWARD_MISSING, Losses
+from clustered_mdp.tables.losses import (
+    ACTION_MISSING,
+    BY_DESIGN,
+    GAP,
+    NEXT_STATE_MISSING,
+    REWARD_MISSING,
+    STATE_MISSING,
+    Losses,
+)
 from clustered_mdp.tables.rows import ParsedRows
 
 # With up to this many times, a table is more likely a staged study than a slice of a long process.
@@ -195,7 +203,7 @@ def _remedy(reason: str, parsed: ParsedRows) -> str:
             f"To take the visits in their order, pass {option('step', 'visit')}, and "
             f"{option('horizon', 'study')} if they end with the study."
         )
-    if "state missing" in reason:
+    if reason in (STATE_MISSING, NEXT_STATE_MISSING):
         return f"Keep such rows with {option('keep_missing', True)}."
     if reason == ACTION_MISSING:
         return _remedy_for_missing_actions(parsed.table[request.action])

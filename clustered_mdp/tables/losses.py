@@ -45,7 +45,7 @@ def reasons_to_leave_out(parsed: ParsedRows, following: IntArray) -> dict[str, B
 
     reasons = {"subject or time missing": ~panel.placed}
     for name in parsed.request.group_columns:
-        reasons[f"{name} missing"] = table[name].text[0] < 0
+        reasons[_group_missing(name)] = table[name].text[0] < 0
     reasons[CLOSING_ROW] = outcomes.closing
     if outcomes.stages is not None:
         reasons["a time outside the study"] = outcomes.stages == 0
@@ -69,6 +69,14 @@ def reasons_to_leave_out(parsed: ParsedRows, following: IntArray) -> dict[str, B
         "treated while unavailable": actions.not_allowed,
     }
     return reasons
+
+
+def _group_missing(name: str) -> str:
+    """The reason for a blank cluster, kept apart from ours if its column is called "state"."""
+    reason = f"{name} missing"
+    if reason in (STATE_MISSING, NEXT_STATE_MISSING, ACTION_MISSING, REWARD_MISSING):
+        return f"{name} (the column) missing"
+    return reason
 
 
 @dataclass(frozen=True, eq=False)

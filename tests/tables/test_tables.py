@@ -118,6 +118,13 @@ def test_a_mover_keeps_their_history_aloud():
     assert pairs(read(table, subject=["c", "s"])) == [(0, 1), (2, 3)]
 
 
+def test_a_cluster_column_named_state_may_be_missing():
+    table = small(range(5), state=["Ohio", "Ohio", None, "Ohio", "Ohio"])
+    data = read(table, cluster="state")
+    assert pairs(data) == [(0, 1), (1, 2), (3, 4)]
+    assert data.intake.left_out["state (the column) missing"] == 1
+
+
 def test_with_no_cluster_column_the_user_chooses():
     table = small([0, 1, 0, 1], s=[1, 1, 2, 2])
     with pytest.raises(InputError, match="--no-cluster independent"):

@@ -23,9 +23,9 @@ if TYPE_CHECKING:
     from clustered_mdp.envs.clustering import clustered
     from clustered_mdp.envs.vector import SubjectView
     from clustered_mdp.scenarios.finite import FiniteScenario
-    from clustered_mdp.scenarios.lasting import Trait, Trend
     from clustered_mdp.scenarios.noise import Noise, Normal
     from clustered_mdp.scenarios.scenario import Scenario
+    from clustered_mdp.scenarios.traits import Trait, Trend
     from clustered_mdp.tables.example import example_table
     from clustered_mdp.values.exact import exact_value, optimal_policy
     from clustered_mdp.values.monte_carlo import monte_carlo_value
@@ -57,17 +57,18 @@ __all__ = [
     "regret",
 ]
 
+# Each name is imported on first use, so that importing the package loads neither pandas nor SciPy.
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
         "collection": ["collect"],
         "data.dataset": ["ClusteredDataset"],
         "envs.clustering": ["clustered"],
-        "scenarios.finite": ["FiniteScenario"],
         "envs.vector": ["SubjectView"],
-        "scenarios.lasting": ["Trait", "Trend"],
+        "scenarios.finite": ["FiniteScenario"],
         "scenarios.noise": ["Noise", "Normal"],
         "scenarios.scenario": ["Scenario"],
+        "scenarios.traits": ["Trait", "Trend"],
         "tables.example": ["example_table"],
         "values.exact": ["exact_value", "optimal_policy"],
         "values.monte_carlo": ["monte_carlo_value"],
@@ -75,9 +76,11 @@ __getattr__, __dir__ = lazy_exports(
     },
 )
 
-# Where release 0.1 had these. Pickled datasets and agents still look there.
-for _name in ("blocks", "dataset", "schema"):
-    forward(f"clustered_mdp.{_name}", f"clustered_mdp.data.{_name}")
+# Where earlier releases had these classes. Users' pickles still look there.
+forward(old="clustered_mdp.blocks", new="clustered_mdp.data.blocks")
+forward(old="clustered_mdp.dataset", new="clustered_mdp.data.dataset")
+forward(old="clustered_mdp.schema", new="clustered_mdp.data.schema")
+forward(old="clustered_mdp.scenarios.lasting", new="clustered_mdp.scenarios.traits")
 
 gymnasium.register(
     "ClusteredMDP-v0",

@@ -1,31 +1,52 @@
 """`collect`: an offline dataset from an environment's scenario and a behaviour policy."""
 
 import inspect
-import warnings
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_number, within_limit
-from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.envs.base import simulation_of
-from clustered_mdp.policies import Policy, action_probabilities, cluster_size_of, sample_actions
+from clustered_mdp.envs.base import Environment, Simulation, simulation_of
+from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
 from clustered_mdp.scenarios.world import Subjects, named_policy
+
+# With fewer rows, collecting is over too soon for a progress bar to help.
+ROWS_FOR_A_PROGRESS_BAR = 5_000_000
+# How many states a policy is asked about twice, to see whether it randomises by itself. More
+# would catch a rarer randomisation, at the cost of two larger calls.
+STATES_ASKED_TWICE = 1000
+
+
+class Distribution(Protocol):
+    """A frozen SciPy distribution."""
+
+    def rvs(self, *, size: int, random_state: np.random.Generator) -> ArrayLike: ...
+
+
+ClusterSizes: TypeAlias = ArrayLike | Distribution | Callable[[np.random.Generator, int], ArrayLike]
+Dropout: TypeAlias = float | Callable[..., ArrayLike]
+Columns: TypeAlias = dict[str, Array]
+"""Arrays with a row per transition, by the names of `ClusteredDataset`'s fields."""
+
+Function = TypeVar("Function")
 
 
 def collect(
-    env: Any,
+    env: Environment,
     n_clusters: int | None = None,
     seed: int | None = None,
     *,
-    policy: Policy = None,
+    policy: PolicyLike | str = None,
     epsilon: float = 0.0,
-    cluster_size: Any = None,
-    dropout: Any = 0.0,
+    cluster_size: ClusterSizes | None = None,
+    dropout: Dropout = 0.0,
 ) -> ClusteredDataset:
     """Run `n_clusters` independent clusters for the environment's horizon.
 
@@ -36,107 +57,68 @@ def collect(
             may also ask for `time`, the (N, traits) `traits` or the (N,) `clusters`, by name.
             A name picks one of the scenario's behaviours. Stable-Baselines3's agents sample
             from their own probabilities, if they have any.
-        epsilon: the chance of replacing the policy's action by a random one.
+        epsilon: the probability of replacing the policy's action by a random one.
         cluster_size: the environment's by default. A number; a list with one per cluster; a
             SciPy distribution; or a function of a generator and the number of clusters.
-        dropout: the chance of leaving after a step. A number, or a function of the states then
-            reached, which may ask for the same names.
+        dropout: the probability of leaving after a step. A number, or a function of the states
+            then reached, which may ask for the same names.
     """
     simulation, horizon = simulation_of(env)
-    scenario, policy = simulation.scenario, named_policy(policy, simulation.scenario)
+    scenario = simulation.scenario
+    behaviour = named_policy(policy, scenario)
     if scenario.stages and horizon < scenario.stages:
         raise InputError(f"The study has {scenario.stages} stages. Leave out max_episode_steps.")
     fraction("epsilon", epsilon, allow_one=True)
+
     rng = np.random.default_rng(seed)
-    sizes = _sizes(
-        simulation.cluster_size if cluster_size is None else cluster_size, n_clusters, rng
-    )
-    count, joint = int(sizes.sum()), cluster_size_of(policy)
-    if joint > 1 and (sizes != joint).any():
-        raise InputError(f"This policy acts on whole clusters of {joint}. Use that cluster_size.")
-    within_limit(
-        "rows",
-        count * (1 if scenario.ends else horizon),
-        "Collect fewer clusters or a shorter horizon.",
-    )
+    if cluster_size is None:
+        cluster_size = simulation.cluster_size
+    sizes = _draw_cluster_sizes(cluster_size, n_clusters, rng)
+    _check_policy_fits_clusters(behaviour, sizes)
+    # Where episodes can end, only the first step is sure to give a row.
+    certain_steps = 1 if scenario.ends else horizon
+    certain_rows = int(sizes.sum()) * certain_steps
+    within_limit("rows", certain_rows, "Collect fewer clusters or a shorter horizon.")
 
-    cohort, steps = scenario.start(sizes, rng), []
-    leaving = rng.spawn(1)[0]  # a stream of its own, so that dropout only takes rows away
-    states, present, subjects = cohort.observed, np.ones(count, bool), np.arange(count)
-    for t in track(range(horizon), "Collecting", horizon, long=count * horizon > 5e6):
-        choices = action_probabilities(_told(policy, cohort), states, scenario.n_actions, True)
-        choices = (1 - epsilon) * choices + epsilon / scenario.n_actions
-        actions = sample_actions(choices, rng)
-        rewards = cohort.step(actions, simulation.noise_free_rewards)
-        step = {
-            "states": states,
-            "actions": actions,
-            "rewards": rewards,
-            "next_states": (states := cohort.observed),
-            "subjects": subjects,
-            "times": np.full(count, t),
-            "terminals": cohort.ended.copy(),
-            "probabilities": choices[subjects, actions],
-        }
-        steps.append(step if present.all() else {name: x[present] for name, x in step.items()})
-        present = present & cohort.active & (_stays(dropout, cohort, leaving) if dropout else True)
-        if not present.any():
-            break
-
-    clusters = np.arange(len(sizes)).repeat(sizes)[np.concatenate([s["subjects"] for s in steps])]
-    order = np.argsort(clusters, kind="stable")  # by cluster, then time: blocks lie together
-    columns: dict[str, Any] = {
-        n: np.concatenate([s.pop(n) for s in steps])[order] for n in list(steps[0])
-    }
-    last = _told(policy, cohort)
-    asks = joint > 1 or (
-        isinstance(last, partial) and {"traits", "clusters"} & last.keywords.keys()
-    )
-    if not _is_repeatable(last, states if asks else columns["states"][:1000], scenario.n_actions):
+    cohort = scenario.start(sizes, rng)
+    steps = _run(cohort, simulation, horizon, behaviour=behaviour, epsilon=epsilon, dropout=dropout)
+    columns = _join_steps(steps, sizes)
+    if _randomises_by_itself(behaviour, cohort, columns["states"], scenario.n_actions):
+        warn(
+            "The policy gives different actions for the same states, so no behaviour probabilities "
+            "are recorded. Have it return (N, n_actions) probabilities.",
+            DataWarning,
+        )
         del columns["probabilities"]
     return ClusteredDataset(
-        **columns,
-        clusters=clusters[order],
+        **columns,  # type: ignore[arg-type]
         n_actions=scenario.n_actions,
         n_stages=scenario.stages or 0,
         origin=simulation.origin,
     )
 
 
-def _told(function: Any, cohort: Subjects) -> Any:
-    """A function of the states alone, with what else it requires filled in."""
-    if not (
-        inspect.isfunction(function) or inspect.ismethod(function) or isinstance(function, partial)
-    ):
-        return function
-    clusters = np.arange(len(cohort.sizes)).repeat(cohort.sizes)
-    offered = {"time": cohort.time, "traits": cohort.traits.copy(), "clusters": clusters}
-    asked = [
-        p.name for p in inspect.signature(function).parameters.values() if p.default is p.empty
-    ]
-    return partial(function, **{name: offered[name] for name in asked[1:] if name in offered})
+def _draw_cluster_sizes(
+    cluster_size: ClusterSizes, n_clusters: int | None, rng: np.random.Generator
+) -> IntArray:
+    """The number of subjects in each cluster, from any form that `cluster_size` may take."""
+    if n_clusters is None and np.ndim(cast(ArrayLike, cluster_size)) == 1:
+        n_clusters = len(np.asarray(cluster_size))
+    n_clusters = whole_number("n_clusters", n_clusters)
+    within_limit("rows", n_clusters, "Collect fewer clusters.")
 
+    if hasattr(cluster_size, "rvs"):
+        drawn = cluster_size.rvs(size=n_clusters, random_state=rng)
+    elif callable(cluster_size):
+        drawn = cluster_size(rng, n_clusters)
+    else:
+        drawn = cluster_size
+    if np.ndim(drawn) == 0:
+        drawn = np.full(n_clusters, drawn)
 
-def _stays(dropout: Any, cohort: Subjects, rng: np.random.Generator) -> Array:
-    chances = _told(dropout, cohort)(cohort.observed) if callable(dropout) else dropout
-    chances = as_floats("dropout", chances).reshape(-1)
-    if len(chances) not in (1, len(cohort.active)) or chances.min() < 0 or chances.max() > 1:
-        raise InputError("dropout must be a chance from 0 to 1: one for all, or one per subject.")
-    return rng.random(len(cohort.active)) >= chances
-
-
-def _sizes(law: Any, n_clusters: int | None, rng: np.random.Generator) -> Array:
-    if n_clusters is None and np.ndim(law) == 1:
-        n_clusters = len(law)
-    count = whole_number("n_clusters", n_clusters)
-    within_limit("rows", count, "Collect fewer clusters.")
-    if hasattr(law, "rvs"):
-        law = law.rvs(size=count, random_state=rng)
-    elif callable(law):
-        law = law(rng, count)
-    sizes = as_integers("cluster_size", np.full(count, law) if np.ndim(law) == 0 else law)
-    if sizes.shape != (count,):
-        raise InputError(f"cluster_size gives {sizes.size} sizes for {count} clusters.")
+    sizes = as_integers("cluster_size", drawn)
+    if sizes.shape != (n_clusters,):
+        raise InputError(f"cluster_size gives {sizes.size} sizes for {n_clusters} clusters.")
     if sizes.min() < 1:
         raise InputError(
             f"A cluster needs at least 1 subject, but cluster_size gave {sizes.min()}. Shift a "
@@ -145,13 +127,128 @@ def _sizes(law: Any, n_clusters: int | None, rng: np.random.Generator) -> Array:
     return sizes
 
 
-def _is_repeatable(policy: Policy, states: Array, n_actions: int) -> bool:
-    """False for a policy that tosses its own coins, whose probabilities we cannot know."""
-    first, second = (action_probabilities(policy, states, n_actions) for _ in range(2))
-    if not (repeatable := np.array_equal(first, second)):
-        warnings.warn(
-            "The policy gives different actions for the same states, so no behaviour probabilities "
-            "are recorded. Have it return (N, n_actions) probabilities.",
-            stacklevel=3,
-        )
-    return repeatable
+def _check_policy_fits_clusters(policy: PolicyLike, sizes: IntArray) -> None:
+    needed = cluster_size_of(policy)
+    if needed > 1 and (sizes != needed).any():
+        raise InputError(f"This policy acts on whole clusters of {needed}. Use that cluster_size.")
+
+
+def _run(
+    cohort: Subjects,
+    simulation: Simulation,
+    horizon: int,
+    *,
+    behaviour: PolicyLike,
+    epsilon: float,
+    dropout: Dropout,
+) -> list[Columns]:
+    """Step the cohort, and return the transitions of each time.
+
+    Subjects who have dropped out are still simulated, but no longer recorded. Dropout also has its
+    own stream of random numbers. So for a given seed it takes rows away and changes no others.
+    """
+    n_actions = simulation.scenario.n_actions
+    n_subjects = len(cohort.active)
+    subjects = np.arange(n_subjects)
+    recorded = np.ones(n_subjects, bool)
+    dropout_rng = cohort.rng.spawn(1)[0]
+    is_long = n_subjects * horizon > ROWS_FOR_A_PROGRESS_BAR
+
+    steps = []
+    states = cohort.observed
+    for time in track(range(horizon), "Collecting", horizon, long=is_long):
+        policy = _with_context(behaviour, cohort)
+        probabilities = action_probabilities(policy, states, n_actions, sampling=True)
+        probabilities = (1 - epsilon) * probabilities + epsilon / n_actions
+        actions = sample_actions(probabilities, cohort.rng)
+        rewards = cohort.step(actions, simulation.noise_free_rewards)
+        next_states = cohort.observed
+
+        step: Columns = {
+            "states": states,
+            "actions": actions,
+            "rewards": rewards,
+            "next_states": next_states,
+            "subjects": subjects,
+            "times": np.full(n_subjects, time),
+            "terminals": cohort.ended.copy(),
+            "probabilities": probabilities[subjects, actions],
+        }
+        if not recorded.all():
+            step = {name: column[recorded] for name, column in step.items()}
+        steps.append(step)
+
+        recorded &= cohort.active
+        if dropout:
+            recorded &= _draw_who_stays(dropout, cohort, dropout_rng)
+        if not recorded.any():
+            break
+        states = next_states
+    return steps
+
+
+def _draw_who_stays(dropout: Dropout, cohort: Subjects, rng: np.random.Generator) -> BoolArray:
+    """(N,) whether each subject stays in the study after the step just taken."""
+    n_subjects = len(cohort.active)
+    given = _with_context(dropout, cohort)(cohort.observed) if callable(dropout) else dropout
+    probabilities = as_floats("dropout", given).reshape(-1)
+    has_right_length = len(probabilities) in (1, n_subjects)
+    if not has_right_length or probabilities.min() < 0 or probabilities.max() > 1:
+        raise InputError("dropout must be a chance from 0 to 1: one for all, or one per subject.")
+    return rng.random(n_subjects) >= probabilities
+
+
+def _with_context(function: Function, cohort: Subjects) -> Function:
+    """A function of the states alone: any time, traits or clusters that it requires are filled in.
+
+    Only plain functions, methods and partial functions can ask. Anything else is returned as it is.
+    """
+    is_plain = inspect.isfunction(function) or inspect.ismethod(function)
+    if not is_plain and not isinstance(function, partial):
+        return function
+    asking = cast(Callable[..., ArrayLike], function)
+    context = {
+        "time": cohort.time,
+        "traits": cohort.traits.copy(),
+        "clusters": _cluster_of_each_subject(cohort.sizes),
+    }
+    parameters = inspect.signature(asking).parameters.values()
+    required = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+    # The first parameter takes the states, whatever its name.
+    asked = {name: context[name] for name in required[1:] if name in context}
+    return cast(Function, partial(asking, **asked))
+
+
+def _cluster_of_each_subject(sizes: IntArray) -> IntArray:
+    return np.arange(len(sizes)).repeat(sizes)
+
+
+def _join_steps(steps: list[Columns], sizes: IntArray) -> Columns:
+    """All transitions, by cluster and then by time, so that the rows of a block lie together.
+
+    Each column is taken out of `steps` as it is joined, so that the data are never held twice.
+    """
+    subjects = np.concatenate([step["subjects"] for step in steps])
+    clusters = _cluster_of_each_subject(sizes)[subjects]
+    del subjects
+    order = np.argsort(clusters, kind="stable")
+    columns: Columns = {}
+    for name in list(steps[0]):
+        columns[name] = np.concatenate([step.pop(name) for step in steps])[order]
+    columns["clusters"] = clusters[order]
+    return columns
+
+
+def _randomises_by_itself(
+    policy: PolicyLike, cohort: Subjects, recorded_states: FloatArray, n_actions: int
+) -> bool:
+    """Whether the policy answers differently if asked twice, which hides its propensities."""
+    policy = _with_context(policy, cohort)
+    filled_in = policy.keywords if isinstance(policy, partial) else {}
+    needs_every_subject = (
+        cluster_size_of(policy) > 1 or "traits" in filled_in or "clusters" in filled_in
+    )
+    states = cohort.observed if needs_every_subject else recorded_states[:STATES_ASKED_TWICE]
+    first_answer = action_probabilities(policy, states, n_actions)
+    second_answer = action_probabilities(policy, states, n_actions)
+    return not np.array_equal(first_answer, second_answer)

@@ -1,81 +1,137 @@
-"""What counts as a policy: an object with `predict`, or a function of states."""
+"""What counts as a policy, and how to get action probabilities and actions from any of them."""
 
 import inspect
 from collections.abc import Callable
-from functools import partial
-from typing import Any, TypeAlias
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_floats
 from clustered_mdp.common.exceptions import InputError
 
+# How far from 1 a row of probabilities may sum. It allows for rounding in single precision.
+SUM_TOLERANCE = 1e-5
+
+
+class Predictor(Protocol):
+    """A policy that is an object, such as a fitted agent."""
+
+    def predict(self, states: FloatArray, /) -> ArrayLike:
+        """Map (N, d) states to (N,) actions, or to (N, K) action probabilities."""
+
+
+PolicyLike: TypeAlias = Predictor | Callable[..., ArrayLike] | None
+"""An object with `predict`, a function that does the same, or None for uniformly random actions."""
+
 Policy: TypeAlias = Any
-"""Maps (N, d) states to (N,) actions or (N, n_actions) probabilities. None acts at random."""
+"""A `PolicyLike` that is not type-checked, for code that reads more of it than `predict`."""
 
 
-def cluster_size_of(policy: Policy) -> int:
-    """M, for a policy that was trained on the cluster environment and sees (M, d). Otherwise 1."""
-    shape: Any = getattr(getattr(policy, "observation_space", None), "shape", None) or ()
-    return shape[0] if len(shape) == 2 else 1
+def cluster_size_of(policy: object) -> int:
+    """The number of subjects on whom a policy acts at once.
+
+    This is M for an agent that was trained on the cluster environment, and so observes (M, d)
+    states. Any other policy acts on one subject at a time.
+    """
+    shape = _observation_shape(policy)
+    if shape is not None and len(shape) == 2:
+        return shape[0]
+    return 1
 
 
-def _stable_baselines(model: Any, sampling: bool, states: Array) -> Array:
-    """Its greedy actions or, if it is `sampling` and has them, its own probabilities."""
-    size, network = cluster_size_of(model), getattr(model, "policy", model)
-    if len(states) % size:
+def action_probabilities(
+    policy: PolicyLike, states: FloatArray, n_actions: int, sampling: bool = False
+) -> FloatArray:
+    """The (N, K) probabilities π(a | s). A policy that returns actions gives rows of 0 and 1.
+
+    Args:
+        policy: gets a copy of the states, which it may change.
+        sampling: whether a Stable-Baselines3 agent gives its own probabilities, if it has any,
+            in place of its greedy actions.
+    """
+    n_states = len(states)
+    if policy is None:
+        return np.full((n_states, n_actions), 1 / n_actions)
+
+    answer = np.asarray(_ask(policy, states.copy(), sampling))
+    # With a single action, a column is read as actions.
+    gave_probabilities = n_actions > 1 and answer.shape == (n_states, n_actions)
+    if not gave_probabilities:
+        actions = as_actions(answer, n_actions, n_states)
+        return np.eye(n_actions).take(actions, axis=0)
+
+    probabilities = as_floats("The policy's probabilities", answer)
+    if probabilities.min() < 0 or not np.allclose(probabilities.sum(axis=1), 1, atol=SUM_TOLERANCE):
         raise InputError(
-            f"This policy acts on whole clusters of {size}. Use that cluster_size, and "
-            "monte_carlo_value or regret for its value."
+            "A policy that returns one number per action must return probabilities that sum to 1. "
+            "For Q-values, return their argmax."
         )
-    seen = states.reshape(
-        -1, *getattr(getattr(model, "observation_space", None), "shape", states.shape[1:])
-    )
-    if not (sampling and hasattr(network, "get_distribution")):
-        return np.reshape(model.predict(seen, deterministic=True)[0], -1)
-    laws = network.get_distribution(network.obs_to_tensor(seen)[0]).distribution
-    chances = [
-        law.probs.detach().cpu().numpy() for law in (laws if isinstance(laws, list) else [laws])
-    ]
-    found = np.stack(chances, axis=1).reshape(len(states), -1).astype(float)
-    return found / found.sum(axis=1, keepdims=True)
+    return probabilities
 
 
-def _as_function(policy: Policy, sampling: bool) -> Callable[[Array], Any]:
+def sample_actions(probabilities: FloatArray, rng: np.random.Generator) -> IntArray:
+    """Draw an action for each row of (N, K) probabilities, by inverting its distribution function.
+
+    Every row uses exactly one random number, even if its action is certain. Two policies that run
+    from one seed therefore meet the same noise.
+    """
+    remaining = rng.random(len(probabilities))
+    actions = np.zeros(len(probabilities), dtype=np.int64)
+    # The action is the number of cumulative probabilities that the uniform draw reaches.
+    for probability in probabilities.T[:-1]:
+        remaining -= probability
+        actions += remaining >= 0
+    return actions
+
+
+def _observation_shape(policy: object) -> tuple[int, ...] | None:
+    """The shape of one observation, if the policy declares a Gymnasium space."""
+    space = getattr(policy, "observation_space", None)
+    return getattr(space, "shape", None)
+
+
+def _ask(policy: PolicyLike, states: FloatArray, sampling: bool) -> ArrayLike:
+    """The policy's answer for these states, not yet checked."""
     predict = getattr(policy, "predict", policy)
     if not callable(predict):
         raise InputError(
             f"A policy is an object with `predict` or a function of states, not {policy!r}."
         )
-    if predict is not policy and "deterministic" in inspect.signature(predict).parameters:
-        return partial(_stable_baselines, policy, sampling)
-    return predict
+    is_object = predict is not policy
+    if is_object and "deterministic" in inspect.signature(predict).parameters:
+        return _ask_stable_baselines(policy, states, sampling)
+    return predict(states)
 
 
-def action_probabilities(
-    policy: Policy, states: Array, n_actions: int, sampling: bool = False
-) -> Array:
-    """π(a | s) as (N, n_actions). The policy gets a copy of the states, which it may change."""
-    if policy is None:
-        return np.full((len(states), n_actions), 1 / n_actions)
-    answer = np.asarray(_as_function(policy, sampling)(states.copy()))
-    if answer.shape != (len(states), n_actions) or n_actions == 1:
-        return np.eye(n_actions).take(as_actions(answer, n_actions, len(states)), axis=0)
-    answer = as_floats("The policy's probabilities", answer)
-    if answer.min() < 0 or not np.allclose(answer.sum(axis=1), 1, atol=1e-5):
+def _ask_stable_baselines(model: Any, states: FloatArray, sampling: bool) -> ArrayLike:
+    """A Stable-Baselines3 agent's (N,) greedy actions, or its own (N, K) probabilities."""
+    cluster_size = cluster_size_of(model)
+    if len(states) % cluster_size:
         raise InputError(
-            "A policy that returns one number per action must return probabilities that sum to 1. "
-            "For Q-values, return their argmax."
+            f"This policy acts on whole clusters of {cluster_size}. Use that cluster_size, and "
+            "monte_carlo_value or regret for its value."
         )
-    return answer
+    shape = _observation_shape(model)
+    if shape is None:
+        shape = states.shape[1:]
+    observations = states.reshape(-1, *shape)
+
+    network = getattr(model, "policy", model)
+    if sampling and hasattr(network, "get_distribution"):
+        return _network_probabilities(network, observations, n_states=len(states))
+    actions = model.predict(observations, deterministic=True)[0]
+    return np.reshape(actions, -1)
 
 
-def sample_actions(probabilities: Array, rng: np.random.Generator) -> Array:
-    """One action per row. It always uses one draw per row, so policies can share a seed."""
-    remaining = rng.random(len(probabilities))
-    actions = np.zeros(len(probabilities), dtype=np.int64)
-    for column in probabilities.T[:-1]:
-        remaining -= column
-        actions += remaining >= 0
-    return actions
+def _network_probabilities(network: Any, observations: FloatArray, n_states: int) -> FloatArray:
+    """The (N, K) action probabilities of a Stable-Baselines3 policy network."""
+    tensor = network.obs_to_tensor(observations)[0]
+    distributions = network.get_distribution(tensor).distribution
+    # A network that acts on a whole cluster gives a list, with a distribution for each subject.
+    if not isinstance(distributions, list):
+        distributions = [distributions]
+    by_subject = [distribution.probs.detach().cpu().numpy() for distribution in distributions]
+    probabilities = np.stack(by_subject, axis=1).reshape(n_states, -1).astype(float)
+    return probabilities / probabilities.sum(axis=1, keepdims=True)

@@ -1,1 +1,5 @@
-"""Gymnasium environments over a scenario."""
+"""Gymnasium environments over a scenario.
+
+`base` runs the scenario for all of them. `single` shows it as one cluster or one subject, and
+`vector` as many. `clustering` makes clusters of someone else's environment.
+"""

@@ -1,19 +1,34 @@
-"""What all the environments share: their options, their clock and their picture."""
+"""The simulation that every environment runs, and how to find it under an environment's wrappers.
 
-from typing import Any
+Shapes use n for the number of clusters, M for their size and d for the number of state variables.
+"""
 
+from typing import Any, TypeAlias
+
+import gymnasium as gym
 import numpy as np
-from gymnasium import error, spaces
+from gymnasium import spaces
+from numpy.typing import ArrayLike, NDArray
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.checks import Usual, as_actions, unknown, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.scenarios.presets import extent, make_scenario
+from clustered_mdp.envs.rendering import draw_trajectories
+from clustered_mdp.scenarios.foreign import Foreign
+from clustered_mdp.scenarios.options import make_scenario
+from clustered_mdp.scenarios.presets import extent
 from clustered_mdp.scenarios.world import Subjects, World
 
-RENDERING = {"render_modes": ["rgb_array"], "render_fps": 4}
-USUAL_HORIZON = Usual(5)  # a scenario's own takes its place
-_HARMLESS = (
+Environment: TypeAlias = gym.Env | gym.vector.VectorEnv
+"""One of our environments, perhaps under wrappers. Stable-Baselines3's `VecEnv` serves too."""
+
+Info: TypeAlias = dict[str, Array]
+
+USUAL_HORIZON = Usual(5)  # the default, which gives way to a scenario's own horizon
+
+# Wrappers that leave states, actions and rewards as they are, as do all whose names begin with
+# "Record". They go by name, because some belong to Stable-Baselines3, which may not be installed.
+_HARMLESS_WRAPPERS = (
     "OrderEnforcing",
     "PassiveEnvChecker",
     "TimeLimit",
@@ -24,7 +39,15 @@ _HARMLESS = (
 
 
 class Simulation:
-    """`n_clusters` equal clusters of one scenario, run for `horizon` steps at a time."""
+    """`n_clusters` equal clusters of one scenario, run for `horizon` steps at a time.
+
+    The environments inherit from this, and give its arrays the shapes that Gymnasium expects.
+    `ClusterEnv` describes the arguments.
+
+    Attributes:
+        origin: the arguments that make the same environment again, or None if some of them are
+            not plain values. Datasets keep it.
+    """
 
     def __init__(
         self,
@@ -40,125 +63,165 @@ class Simulation:
             raise unknown("render_mode", render_mode, ["rgb_array"])
         self.scenario = make_scenario(scenario, **options)
         self.cluster_size = whole_number("cluster_size", cluster_size)
-        own = self.scenario.horizon if isinstance(horizon, Usual) else None
-        self.horizon = self.scenario.stages or own or whole_number("horizon", horizon)
+        self.horizon = _episode_length(self.scenario, horizon)
         self.noise_free_rewards = noise_free_rewards
         self.render_mode = render_mode
         self.origin = _origin(scenario, options | {"horizon": self.horizon})
-        self._shape = (whole_number("num_envs", n_clusters), self.cluster_size)
+
+        n_clusters = whole_number("num_envs", n_clusters)
         within_limit("rows", n_clusters * self.cluster_size, "Simulate fewer subjects at once.")
+        self._shape = (n_clusters, self.cluster_size)
         self._cohort: Subjects | None = None
-        self._history: list[Array] = []
+        self._history: list[FloatArray] = []  # the first state variable at each time, to render
         self._time = 0
 
-    def _state_space(self, *leading: int) -> spaces.Box:
-        bounds = self.scenario.bounds or np.array([-1, 1]) * extent(self.scenario)
-        shape = (*leading, self.scenario.state_dim)
-        low, high = (np.full(shape, b, dtype=float) for b in bounds)
-        if stages := self.scenario.stages:
-            low, high = (np.insert(x, x.shape[-1], b, -1) for x, b in ((low, 0), (high, stages)))
+    def _state_space(self, *leading_shape: int) -> spaces.Box:
+        """The space of observations whose last axis holds the state variables, and any stage."""
+        bounds = self.scenario.bounds
+        if bounds is None:
+            largest = extent(self.scenario)
+            bounds = (-largest, largest)
+        shape = (*leading_shape, self.scenario.state_dim)
+        low = np.full(shape, bounds[0], dtype=float)
+        high = np.full(shape, bounds[1], dtype=float)
+        if self.scenario.stages:
+            stage_column = self.scenario.state_dim
+            low = np.insert(low, stage_column, 0, axis=-1)
+            high = np.insert(high, stage_column, self.scenario.stages, axis=-1)
         return spaces.Box(low, high, dtype=np.float64)
 
-    def _begin(self, rng: np.random.Generator) -> Array:
-        """Draw new subjects: their (n, M, d) states."""
-        self._cohort = self.scenario.start(np.full(*self._shape), rng)
-        self._time, self._history = 0, []
+    def _action_space_of_a_cluster(self) -> spaces.MultiDiscrete:
+        return spaces.MultiDiscrete(np.full(self.cluster_size, self.scenario.n_actions))
+
+    def _begin(self, rng: np.random.Generator) -> FloatArray:
+        """Draw new subjects, and return their (n, M, d) states."""
+        n_clusters, cluster_size = self._shape
+        self._cohort = self.scenario.start(np.full(n_clusters, cluster_size), rng)
+        self._time = 0
+        self._history = []
         return self._observe(self._cohort)
 
-    def _advance(self, actions: Any) -> tuple[Array, Array, bool]:
-        """One step: (n, M, d) states, (n, M) rewards, and whether that was the last."""
-        if self._cohort is None:
-            raise error.ResetNeeded("Call reset() before step().")
-        flat = as_actions(actions, self.scenario.n_actions, len(self._cohort.active))
-        rewards = self._cohort.step(flat, self.noise_free_rewards).reshape(self._shape)
+    def _advance(self, actions: ArrayLike) -> tuple[FloatArray, FloatArray]:
+        """Take one step, and return the (n, M, d) next states and the (n, M) rewards."""
+        cohort = self._cohort
+        if cohort is None:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        flat_actions = as_actions(actions, self.scenario.n_actions, len(cohort.active))
+        rewards = cohort.step(flat_actions, self.noise_free_rewards)
         self._time += 1
-        return self._observe(self._cohort), rewards, self._over
+        return self._observe(cohort), rewards.reshape(self._shape)
 
-    def _observe(self, cohort: Subjects) -> Array:
+    def _observe(self, cohort: Subjects) -> FloatArray:
         states = cohort.observed.reshape(*self._shape, -1)
         if self.render_mode:
             self._history.append(states[..., 0].copy())
         return states
 
-    @property
-    def _over(self) -> bool:
+    def _is_over(self) -> bool:
         """Whether the horizon is reached, or no subject of any cluster is still active."""
-        idle = self._cohort is not None and self.scenario.ends and not self._cohort.active.any()
-        return idle or self._time >= self.horizon
+        if self._time >= self.horizon:
+            return True
+        if self._cohort is None or not self.scenario.ends:
+            return False
+        return not self._cohort.active.any()
 
-    @property
-    def _ended(self) -> Array:
+    def _ended_clusters(self) -> BoolArray:
         """(n,) whether the episodes of all of a cluster's subjects have ended."""
         if self._cohort is None or not self.scenario.ends:
             return np.zeros(self._shape[0], bool)
-        return self._cohort.ended.reshape(self._shape).sum(axis=1) == self.cluster_size
+        n_ended = self._cohort.ended.reshape(self._shape).sum(axis=1)
+        return n_ended == self.cluster_size
 
-    def _unobserved(self) -> dict[str, Array]:
-        """What is in no observation, as it will be in the coming step. One entry per cluster."""
-        cohort, trend = self._cohort, self.scenario.trend
-        found: dict[str, Array] = {}
+    def _unobserved(self) -> Info:
+        """What no observation holds, as it will be in the coming step, with a row per cluster."""
+        cohort = self._cohort
+        scenario = self.scenario
         assert cohort is not None
-        if self.scenario.ends:
-            found["active"] = cohort.active.reshape(self._shape).copy()
-            found["terminated"] = cohort.ended.reshape(self._shape).copy()
-        if self.scenario.traits:
-            found["traits"] = cohort.traits.reshape(*self._shape, -1).copy()
-        if trend:
-            state, reward = trend.at(cohort.time)
-            levels = np.append(np.broadcast_to(state, self.scenario.state_dim), reward)
-            found["trend"] = np.tile(levels, (self._shape[0], 1))
-        return found
+        info: Info = {}
+        if scenario.ends:
+            info["active"] = cohort.active.reshape(self._shape).copy()
+            info["terminated"] = cohort.ended.reshape(self._shape).copy()
+        if scenario.traits:
+            info["traits"] = cohort.traits.reshape(*self._shape, -1).copy()
+        if scenario.trend:
+            state_level, reward_level = scenario.trend.at(cohort.time)
+            levels = np.append(np.broadcast_to(state_level, scenario.state_dim), reward_level)
+            info["trend"] = np.tile(levels, (self._shape[0], 1))
+        return info
 
-    def _frame(self, cluster: int) -> Array:
+    def _frame(self, cluster: int) -> NDArray[np.uint8]:
         """One cluster's first state variable so far, as an RGB image."""
-        from matplotlib.backends.backend_agg import FigureCanvasAgg
-        from matplotlib.figure import Figure
-
-        figure = Figure(figsize=(4.8, 3.2), dpi=100, layout="constrained")
-        axes = figure.add_subplot(xlabel="time", ylabel="state", title=self.scenario.name)
-        axes.plot([states[cluster] for states in self._history], marker=".", alpha=0.7)
-        axes.set_xlim(-0.2, max(self.horizon, self._time) + 0.2)
-        canvas = FigureCanvasAgg(figure)
-        canvas.draw()
-        return np.asarray(canvas.buffer_rgba())[..., :3].copy()
+        history = [states[cluster] for states in self._history]
+        last_time = max(self.horizon, self._time)
+        return draw_trajectories(history, title=self.scenario.name, last_time=last_time)
 
 
-def _origin(scenario: Any, options: dict[str, Any]) -> dict[str, Any] | None:
-    """The arguments that make the same environment again, if they are plain values."""
-    options = {name: value for name, value in options.items() if value is not None}
+def _episode_length(scenario: World, horizon: int) -> int:
+    """The scenario's stages, else the user's horizon, else the scenario's, else the default."""
+    if scenario.stages:
+        return scenario.stages
+    if isinstance(horizon, Usual) and scenario.horizon:
+        return scenario.horizon
+    return whole_number("horizon", horizon)
+
+
+def _origin(scenario: World | str, options: dict[str, Any]) -> dict[str, Any] | None:
+    """The arguments that make the same environment again, if they are a name and plain numbers."""
+    given = {name: value for name, value in options.items() if value is not None}
+    # A registered environment with nothing but reward noise can be made again from its id.
     if (
-        getattr(scenario, "shock", True) is None
+        isinstance(scenario, Foreign)
         and isinstance(scenario.env, str)
+        and scenario.shock is None
         and not scenario.transitions_shared
     ):
-        scenario, noise = scenario.env, scenario.reward_noise
-        options = {"reward_shared": noise.shared, "reward_own": noise.own} | options
-    plain = isinstance(scenario, str) and all(
-        isinstance(each, int | float) for each in options.values()
-    )
-    return {"scenario": scenario} | options if plain else None
+        noise = scenario.reward_noise
+        given = {"reward_shared": noise.shared, "reward_own": noise.own} | given
+        scenario = scenario.env
+    all_numbers = all(isinstance(value, int | float) for value in given.values())
+    if isinstance(scenario, str) and all_numbers:
+        return {"scenario": scenario} | given
+    return None
 
 
-def simulation_of(env: Any) -> tuple[Simulation, int]:
-    """For code that reads the scenario directly: the simulation, and the steps that it may take."""
-    limit = np.inf
+def simulation_of(env: object) -> tuple[Simulation, int]:
+    """The simulation under an environment's wrappers, and the most steps that they let it take.
+
+    This is for code that reads the scenario directly, and does not step the environment. It refuses
+    a wrapper whose effect would then be lost.
+    """
+    step_limits = []
     while not isinstance(env, Simulation):
-        parts, name = getattr(env, "__dict__", {}), type(env).__name__
-        limit = min(limit, parts.get("_max_episode_steps") or np.inf)
-        if "envs" in parts or "view" in parts:  # one of several alike, or our own adapter
-            env = parts.get("view") or parts["envs"][0]
-        elif (inner := parts.get("env", parts.get("venv"))) is None:
-            raise InputError(f'Expected the result of gym.make("ClusteredMDP-v0"), not {env!r}.')
-        elif name in _HARMLESS or name.startswith("Record"):
-            env = inner
-        else:
-            raise InputError(
-                f"This reads the environment's scenario directly, so the wrapper {name} would be "
-                "ignored. Pass the environment inside it, or put the change into a Scenario."
-            )
-    return env, int(min(limit, env.horizon))
+        # Wrappers pass `getattr` on to what they wrap, so look only at this layer's own attributes.
+        attributes = getattr(env, "__dict__", {})
+        if attributes.get("_max_episode_steps"):
+            step_limits.append(attributes["_max_episode_steps"])
+        env = _unwrap(env, attributes)
+    return env, int(min([env.horizon, *step_limits]))
 
 
-def scenario_of(env: Any) -> World:
+def _unwrap(env: object, attributes: dict[str, Any]) -> object:
+    """The environment one layer further in."""
+    if "view" in attributes:  # our adapter for Stable-Baselines3
+        return attributes["view"]
+    if "envs" in attributes:  # a vector of environments that are all alike
+        return attributes["envs"][0]
+
+    inner = attributes.get("env", attributes.get("venv"))
+    if inner is None:
+        raise InputError(f'Expected the result of gym.make("ClusteredMDP-v0"), not {env!r}.')
+    wrapper = type(env).__name__
+    if wrapper not in _HARMLESS_WRAPPERS and not wrapper.startswith("Record"):
+        raise InputError(
+            f"This reads the environment's scenario directly, so the wrapper {wrapper} would be "
+            "ignored. Pass the environment inside it, or put the change into a Scenario."
+        )
+    return inner
+
+
+def scenario_of(env: Environment | World | str) -> World:
     """The scenario of an environment, or the one that a name or a scenario stands for."""
-    return make_scenario(env) if isinstance(env, World | str) else simulation_of(env)[0].scenario
+    if isinstance(env, World | str):
+        return make_scenario(env)
+    simulation, _ = simulation_of(env)
+    return simulation.scenario

@@ -1,23 +1,21 @@
 """`clustered`: someone else's environment, with the interface of `ClusteredMDP-v0`."""
 
-from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import numpy as np
 
-from clustered_mdp.scenarios.foreign import Foreign
+from clustered_mdp.scenarios.foreign import EnvMaker, Foreign, Shock
 from clustered_mdp.scenarios.noise import Noise
 
 
 def clustered(
-    env: str | Callable[[], gym.Env],
+    env: EnvMaker,
     cluster_size: int = 5,
     *,
     reward_shared: float = 0.0,
     reward_own: float = 0.0,
     transitions_shared: float = 0.0,
-    shock: Callable[[list[gym.Env], np.random.Generator], object] | None = None,
+    shock: Shock | None = None,
     horizon: int | None = None,
     **options: Any,
 ) -> gym.Env:
@@ -30,17 +28,17 @@ def clustered(
         env: a registered id, or a function that makes the environment.
         reward_shared, reward_own: variances of normal noise on the rewards, drawn for the cluster
             and for each subject. A subject's transitions and mean rewards stay as they were.
-        transitions_shared: the chance that, in a step, all subjects draw the same random numbers.
-            A subject's own law stays as it was, if the environment draws from its `np_random`.
+        transitions_shared: the probability that, in a step, all subjects draw the same random
+            numbers. A subject's own law stays as it was, if the environment draws from its
+            `np_random`.
         shock: called before each step with a cluster's active environments, unwrapped, and a
             generator. It may change them as it likes, and so their law.
         horizon: the most steps. By default the environment's own limit.
         options: `noise_free_rewards` and `render_mode`, as for `ClusteredMDP-v0`.
     """
-    noise = Noise(reward_shared, reward_own)
     scenario = Foreign(
         env=env,
-        reward_noise=noise,
+        reward_noise=Noise(shared=reward_shared, own=reward_own),
         transitions_shared=transitions_shared,
         shock=shock,
         horizon=horizon,

@@ -5,10 +5,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.envs.base import RENDERING, Simulation
+from clustered_mdp.envs.base import Info, Simulation
+from clustered_mdp.envs.rendering import RENDER_METADATA
 
 
 class ClusterEnv(Simulation, gym.Env):
@@ -34,30 +36,35 @@ class ClusterEnv(Simulation, gym.Env):
         render_mode: "rgb_array" draws each subject's first state variable over time.
     """
 
-    metadata = RENDERING
+    metadata = RENDER_METADATA
 
     def __init__(self, **options: Any) -> None:
-        super().__init__(1, **options)
+        super().__init__(n_clusters=1, **options)
         self.observation_space = self._state_space(self.cluster_size)
-        self.action_space = spaces.MultiDiscrete(
-            np.full(self.cluster_size, self.scenario.n_actions)
-        )
+        self.action_space = self._action_space_of_a_cluster()
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[FloatArray, Info]:
         super().reset(seed=seed)
-        return self._begin(self.np_random)[0], self._info(np.zeros(self.cluster_size))
+        states = self._begin(self.np_random)
+        # A reset's info has the same keys as a step's, as Minari's collector requires.
+        return states[0], self._info(rewards=np.zeros(self.cluster_size))
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict]:
-        states, rewards, truncated = self._advance(action)
-        ended, info = bool(self._ended[0]), self._info(rewards[0])
-        return states[0], float(rewards.mean()), ended, truncated and not ended, info
-
-    def _info(self, rewards: Array) -> dict[str, Array]:
-        """A reset has the same keys as a step, as Minari's collector requires."""
-        return {"rewards": rewards} | {name: x[0] for name, x in self._unobserved().items()}
+    def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, Info]:
+        states, rewards = self._advance(action)
+        terminated = bool(self._ended_clusters()[0])
+        truncated = not terminated and self._is_over()
+        return states[0], float(rewards.mean()), terminated, truncated, self._info(rewards[0])
 
     def render(self) -> Any:
-        return self._frame(0) if self.render_mode else None
+        return self._frame(cluster=0) if self.render_mode else None
+
+    def _info(self, rewards: FloatArray) -> Info:
+        info: Info = {"rewards": rewards}
+        for name, by_cluster in self._unobserved().items():
+            info[name] = by_cluster[0]
+        return info
 
 
 class SubjectEnv(ClusterEnv):
@@ -73,14 +80,18 @@ class SubjectEnv(ClusterEnv):
         self.observation_space = self._state_space()
         self.action_space = spaces.Discrete(self.scenario.n_actions)
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[FloatArray, Info]:
         states, info = super().reset(seed=seed)
         return states[0], info
 
-    def step(self, action: Any) -> tuple[Array, float, bool, bool, dict]:
-        states, *rest = super().step(action)
-        return states[0], *rest  # type: ignore[return-value]
+    def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, Info]:
+        states, reward, terminated, truncated, info = super().step(action)
+        return states[0], reward, terminated, truncated, info
 
-    def _info(self, rewards: Array) -> dict[str, Array]:
-        found = self._unobserved()
-        return {name: found[name].reshape(-1) for name in ("traits", "trend") if name in found}
+    def _info(self, rewards: FloatArray) -> Info:
+        """Only the traits and the trend, since `step` itself returns the rest for one subject."""
+        unobserved = self._unobserved()
+        names = [name for name in ("traits", "trend") if name in unobserved]
+        return {name: unobserved[name].reshape(-1) for name in names}

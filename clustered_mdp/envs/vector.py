@@ -1,25 +1,45 @@
 """Many clusters in one array operation, seen by cluster or by subject."""
 
-from typing import Any
+from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 from gymnasium.vector import VectorEnv
 from gymnasium.vector.utils import batch_space
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.envs.base import RENDERING, Simulation
+from clustered_mdp.envs.base import Info, Simulation
+from clustered_mdp.envs.rendering import RENDER_METADATA
 
-# Gymnasium 1.0 has no AutoresetMode, and later versions warn when it is not declared.
-_MODES = getattr(gym.vector, "AutoresetMode", None)
-_AUTORESET = {"autoreset_mode": _MODES.NEXT_STEP} if _MODES else {}
-_WRAPPED = (
+VectorStep: TypeAlias = tuple[FloatArray, FloatArray, BoolArray, BoolArray, Info]
+"""Gymnasium's result of a step: states, rewards, terminated, truncated and info."""
+
+# A cluster's reward may differ from its subjects' mean by this much, relative to the rewards'
+# size. That allows for the order of summation, and any more is the work of a wrapper.
+MEAN_REWARD_TOLERANCE = 1e-9
+
+_WRAPPER_MESSAGE = (
     "A wrapper changes the clusters' rewards or their info, so each subject's reward is lost. Put "
     "it around the SubjectView, not under it."
 )
+
+
+def _autoreset_metadata() -> dict[str, object]:
+    """Gymnasium 1.0 has no AutoresetMode, and later versions warn when it is not declared."""
+    modes = getattr(gym.vector, "AutoresetMode", None)
+    if modes is None:
+        return {}
+    return {"autoreset_mode": modes.NEXT_STEP}
+
+
+def _with_masks(info: Info, num_envs: int) -> Info:
+    """The info with Gymnasium's masks: `"_name"` says which environments have a `"name"`."""
+    masks = {f"_{name}": np.ones(num_envs, bool) for name in info}
+    return info | masks
 
 
 class ClusterVectorEnv(Simulation, VectorEnv):
@@ -30,45 +50,56 @@ class ClusterVectorEnv(Simulation, VectorEnv):
     The arguments are those of `ClusterEnv`.
     """
 
-    metadata = RENDERING | _AUTORESET
+    metadata = RENDER_METADATA | _autoreset_metadata()
 
     def __init__(
         self, num_envs: int = 1, max_episode_steps: int | None = None, **options: Any
     ) -> None:
-        super().__init__(num_envs, **options)
+        super().__init__(n_clusters=num_envs, **options)
         if max_episode_steps is not None:
             self.horizon = min(self.horizon, whole_number("max_episode_steps", max_episode_steps))
         self.num_envs = num_envs
-        choices = np.full(self.cluster_size, self.scenario.n_actions)
         self.single_observation_space = self._state_space(self.cluster_size)
-        self.single_action_space = spaces.MultiDiscrete(choices)
+        self.single_action_space = self._action_space_of_a_cluster()
         self.observation_space = batch_space(self.single_observation_space, num_envs)
         self.action_space = batch_space(self.single_action_space, num_envs)
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[FloatArray, Info]:
         if options and not np.all(options.get("reset_mask", True)):
             raise InputError("The clusters share one clock. Reset them all, with no reset_mask.")
         super().reset(seed=seed)
-        return self._begin(self.np_random), self._info()
+        states = self._begin(self.np_random)
+        return states, _with_masks(self._unobserved(), self.num_envs)
 
-    def _info(self) -> dict[str, Array]:
-        found = self._unobserved()
-        return found | {f"_{name}": np.ones(self.num_envs, bool) for name in found}
-
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict]:
-        count = self.num_envs
-        restarting = self._over
+    def step(self, actions: ArrayLike) -> VectorStep:
+        rewards: FloatArray
+        restarting = self._is_over()
         if restarting:
-            states, rewards, truncated = self._begin(self.np_random), np.zeros(self._shape), False
+            states = self._begin(self.np_random)
+            rewards = np.zeros(self._shape)
         else:
-            states, rewards, truncated = self._advance(actions)
-        info = {"rewards": rewards, "_rewards": np.full(count, not restarting)} | self._info()
-        means = rewards @ np.full(self.cluster_size, 1 / self.cluster_size)
-        ended = self._ended & truncated  # the clusters share one clock, so they finish together
-        return states, means, ended, ~ended & truncated, info
+            states, rewards = self._advance(actions)
+
+        # The clusters share one clock, so none reports its end before all have finished.
+        if self._is_over():
+            terminated = self._ended_clusters()
+            truncated = ~terminated
+        else:
+            terminated = np.zeros(self.num_envs, bool)
+            truncated = np.zeros(self.num_envs, bool)
+
+        # For short rows, a product is faster than `mean`.
+        mean_rewards = rewards @ np.full(self.cluster_size, 1 / self.cluster_size)
+        info: Info = {"rewards": rewards, "_rewards": np.full(self.num_envs, not restarting)}
+        info |= _with_masks(self._unobserved(), self.num_envs)
+        return states, mean_rewards, terminated, truncated, info
 
     def render(self) -> Any:
-        return tuple(map(self._frame, range(self.num_envs))) if self.render_mode else None
+        if not self.render_mode:
+            return None
+        return tuple(self._frame(cluster) for cluster in range(self.num_envs))
 
 
 class SubjectView(VectorEnv):
@@ -78,48 +109,42 @@ class SubjectView(VectorEnv):
     """
 
     def __init__(self, env: VectorEnv) -> None:
-        shape = getattr(getattr(env, "single_observation_space", None), "shape", None)
+        observation_space = getattr(env, "single_observation_space", None)
+        shape = getattr(observation_space, "shape", None)
         if shape is None or len(shape) != 2:
             raise InputError('SubjectView needs the result of gym.make_vec("ClusteredMDP-v0").')
-        states: Any = env.single_observation_space
-        actions: Any = env.single_action_space
-        self.env, self.metadata, self.render_mode = env, env.metadata, env.render_mode
-        self.clusters = np.arange(env.num_envs).repeat(shape[0])
+        cluster_size, _ = shape
+        cluster_states = cast(spaces.Box, observation_space)
+        cluster_actions = cast(spaces.MultiDiscrete, env.single_action_space)
+
+        self.env = env
+        self.metadata = env.metadata
+        self.render_mode = env.render_mode
+        self.clusters = np.arange(env.num_envs).repeat(cluster_size)
         self.num_envs = len(self.clusters)
-        self.single_observation_space = spaces.Box(states.low[0], states.high[0], dtype=np.float64)
-        self.single_action_space = spaces.Discrete(actions.nvec[0])
+        self.single_observation_space = spaces.Box(
+            cluster_states.low[0], cluster_states.high[0], dtype=np.float64
+        )
+        self.single_action_space = spaces.Discrete(cluster_actions.nvec[0])
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
-    def reset(self, *, seed: int | None = None, options: dict | None = None) -> tuple[Array, dict]:
-        states, info = self.env.reset(seed=seed, options=options)
-        return states.reshape(self.num_envs, -1), self._info(info)
+    def reset(
+        self, *, seed: int | None = None, options: dict | None = None
+    ) -> tuple[FloatArray, Info]:
+        states, cluster_info = self.env.reset(seed=seed, options=options)
+        return states.reshape(self.num_envs, -1), self._subject_info(cluster_info)
 
-    def _info(self, info: dict) -> dict[str, Array]:
-        if not isinstance(info, dict):
-            raise InputError(_WRAPPED)
-        found = {"trend": info["trend"][self.clusters]} if "trend" in info else {}
-        found |= {name: info[name].reshape(-1) for name in ("active", "terminated") if name in info}
-        if "traits" in info:
-            found["traits"] = info["traits"].reshape(self.num_envs, -1)
-        return found | {f"_{name}": np.ones(self.num_envs, bool) for name in found}
-
-    def step(self, actions: Any) -> tuple[Array, Array, Array, Array, dict]:
-        states, means, ended, cut, info = self.env.step(
-            np.reshape(actions, (self.env.num_envs, -1))
-        )
-        found, rewards = self._info(info), np.zeros(self.num_envs)
-        rewards += np.reshape(info.get("rewards", 0), -1)
-        if np.abs(rewards.reshape(len(means), -1).mean(axis=1) - means).max() > 1e-9 * (
-            1 + np.abs(rewards).max()
-        ):
-            raise InputError(_WRAPPED)
+    def step(self, actions: ArrayLike) -> VectorStep:
+        cluster_actions = np.reshape(actions, (self.env.num_envs, -1))
+        states, mean_rewards, terminated, truncated, cluster_info = self.env.step(cluster_actions)
+        info = self._subject_info(cluster_info)
         return (
             states.reshape(self.num_envs, -1),
-            rewards,
-            ended[self.clusters],
-            cut[self.clusters],
-            found,
+            self._subject_rewards(cluster_info, mean_rewards),
+            terminated[self.clusters],
+            truncated[self.clusters],
+            info,
         )
 
     def render(self) -> Any:
@@ -127,3 +152,28 @@ class SubjectView(VectorEnv):
 
     def close_extras(self, **kwargs: Any) -> None:
         self.env.close(**kwargs)
+
+    def _subject_info(self, cluster_info: Info) -> Info:
+        """The clusters' info, with a row for each subject."""
+        if not isinstance(cluster_info, dict):
+            raise InputError(_WRAPPER_MESSAGE)
+        info: Info = {}
+        if "trend" in cluster_info:
+            info["trend"] = cluster_info["trend"][self.clusters]
+        for name in ("active", "terminated"):
+            if name in cluster_info:
+                info[name] = cluster_info[name].reshape(-1)
+        if "traits" in cluster_info:
+            info["traits"] = cluster_info["traits"].reshape(self.num_envs, -1)
+        return _with_masks(info, self.num_envs)
+
+    def _subject_rewards(self, cluster_info: Info, mean_rewards: FloatArray) -> FloatArray:
+        """The (n·M,) rewards in the info, provided that they still average to the clusters'."""
+        rewards = np.zeros(self.num_envs)
+        if "rewards" in cluster_info:
+            rewards += np.reshape(cluster_info["rewards"], -1)
+        expected_means = rewards.reshape(len(mean_rewards), -1).mean(axis=1)
+        largest_gap = np.abs(expected_means - mean_rewards).max()
+        if largest_gap > MEAN_REWARD_TOLERANCE * (1 + np.abs(rewards).max()):
+            raise InputError(_WRAPPER_MESSAGE)
+        return rewards

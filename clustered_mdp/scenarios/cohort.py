@@ -1,103 +1,159 @@
-"""Running a `Scenario`: clusters of any sizes, stepped together as flat arrays."""
+"""Running a `Scenario`: clusters of any sizes, stepped together as flat arrays.
 
-from typing import Any
+A step has three parts, and each is a method of `Cohort`:
+
+1. `_outcomes` adds up the next state and the reward, term by term.
+2. `_end_episodes` decides who takes no further step.
+3. `_advance_unobserved` moves on whatever the cohort remembers but policies do not see.
+
+The random numbers that a step uses never depend on the actions, so two policies that run from one
+seed meet the same noise. The order of the draws fixes the data that a seed gives. An optional part
+must therefore draw nothing in a scenario that does not have it.
+"""
+
+from functools import cached_property
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.scenarios.lasting import loadings
-from clustered_mdp.scenarios.noise import Noise
-from clustered_mdp.scenarios.world import additive_noise
+from clustered_mdp.scenarios.noise import draw_noise
+from clustered_mdp.scenarios.traits import Loadings, stack_loadings
+from clustered_mdp.scenarios.world import AdditiveWorld
 
 
 class Cohort:
-    """The subjects of several clusters, one cluster after another, with `states` of (N, d).
+    """The `Subjects` of a `Scenario`. Their (N, d) `states` are a new array after each step."""
 
-    The random numbers that a step uses do not depend on the actions, so two policies run from
-    one seed meet the same noise. `traits` is (N, traits): their values in the coming step.
-    A subject who is no longer `active` keeps their state, and gets no reward.
-    """
+    def __init__(self, scenario: AdditiveWorld, sizes: IntArray, rng: np.random.Generator) -> None:
+        self.scenario = scenario
+        self.sizes = sizes
+        self.rng = rng
+        self.time = 0
+        n_subjects = int(sizes.sum())
+        self.active: BoolArray = np.ones(n_subjects, bool)
 
-    def __init__(self, scenario: Any, sizes: Array, rng: np.random.Generator) -> None:
-        self.scenario, self.sizes, self.rng = scenario, sizes, rng
-        count = int(sizes.sum())
-        initial = np.array(scenario.initial(rng, count), dtype=float)
-        initial, self.time, self.traits = (
-            initial.reshape(count, scenario.state_dim),
-            0,
-            self._draw(),
-        )
+        states = np.array(scenario.initial(rng, n_subjects), dtype=float)
+        states = states.reshape(n_subjects, scenario.state_dim)
+        self.traits = self._draw_traits()
         if scenario.traits:
-            initial += self.traits @ loadings(scenario.traits, "initial", scenario.state_dim)
-        self.states, self.active = self._clip(initial), np.ones(count, bool)
-        # Standard normal, per cluster: one for each state variable, then one for the reward.
-        self._effects = rng.standard_normal((len(sizes), scenario.state_dim + 1))
+            states += self.traits @ self._loadings.initial
+        self.states = self._clip(states)
+        # Each cluster's shared random effects: one per state variable, then one for the reward.
+        self._effects: FloatArray = rng.standard_normal((len(sizes), scenario.state_dim + 1))
 
     @property
-    def ended(self) -> Array:
+    def ended(self) -> BoolArray:
+        """(N,) whose episode has ended. Nothing here cuts a subject short."""
         return ~self.active
 
     @property
-    def observed(self) -> Array:
+    def observed(self) -> FloatArray:
         """A copy of what policies see: the states, and the stage if there are stages."""
-        if not (stages := self.scenario.stages):
+        if not self.scenario.stages:
             return self.states.copy()
-        return np.column_stack([self.states, np.full(len(self.states), min(self.time + 1, stages))])
+        stage = min(self.time + 1, self.scenario.stages)
+        return np.column_stack([self.states, np.full(len(self.states), stage)])
 
-    def step(self, actions: Array, noise_free_rewards: bool = False) -> Array:
-        """Advance `states` to a new array, and return the (N,) rewards."""
-        scenario, states = self.scenario.at(self.time + 1), self.states
-        following = self._noise(scenario.state_noise, self._effects[:, :-1], actions)
-        following += np.reshape(scenario.transition(states, actions), states.shape)
-        rewards = self._noise(scenario.reward_noise, self._effects[:, -1:], actions)[:, 0]
+    def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
+        """Take the (N,) actions, and return the (N,) rewards."""
+        next_states, rewards = self._outcomes(actions, noise_free_rewards)
+        if self.scenario.ends:
+            idle = ~self.active
+            next_states[idle] = self.states[idle]
+            rewards[idle] = 0
+            self._end_episodes(next_states)
+        self.states = next_states
+        self._advance_unobserved()
+        self.time += 1
+        return rewards
+
+    def _outcomes(
+        self, actions: IntArray, noise_free_rewards: bool
+    ) -> tuple[FloatArray, FloatArray]:
+        """The (N, d) next states and (N,) rewards: noise + mean + trend + traits."""
+        scenario = self.scenario.at(self.time + 1)
+        states = self.states
+
+        state_effects = self._effects[:, :-1]
+        reward_effects = self._effects[:, -1:]
+        next_states = draw_noise(
+            scenario.state_noise, state_effects, self.sizes, states, actions, self.rng
+        )
+        rewards = draw_noise(
+            scenario.reward_noise, reward_effects, self.sizes, states, actions, self.rng
+        )[:, 0]
         if noise_free_rewards:  # drawn all the same, so that a seed gives the same states
             rewards[:] = 0
+
+        next_states += np.reshape(scenario.transition(states, actions), states.shape)
         rewards += np.reshape(scenario.reward(states, actions), -1)
-        self._add_what_lasts(following, rewards, actions)
-        if not np.isfinite(following.sum() + rewards.sum()):
+
+        if scenario.trend:
+            state_level, reward_level = scenario.trend.at(self.time)
+            next_states += state_level
+            rewards += reward_level
+
+        if scenario.traits:
+            next_states += self.traits @ self._loadings.state
+            reward_loadings = self._loadings.reward.T[actions]
+            rewards += (self.traits * reward_loadings).sum(axis=1)
+
+        # A sum is finite only if all its terms are, and needs no array of flags.
+        if not np.isfinite(next_states.sum() + rewards.sum()):
             raise InputError(
                 f"The scenario {scenario.name!r} reached a state or reward that is not finite. "
                 "Give it bounds, or check its transition and reward."
             )
-        self.states = self._clip(following)
-        if self.scenario.ends:
-            self._end(states, rewards)
-        kept, fresh = scenario.persistence, self.rng.standard_normal(self._effects.shape)
-        self._effects = kept * self._effects + np.sqrt(1 - kept**2) * fresh if kept else fresh
-        self.time += 1
-        return rewards
+        return self._clip(next_states), rewards
 
-    def _end(self, before: Array, rewards: Array) -> None:
-        self.states[~self.active], rewards[~self.active] = before[~self.active], 0
+    def _end_episodes(self, next_states: FloatArray) -> None:
+        """End the episodes that reach a terminal state, and all of them after the last stage."""
         if self.scenario.terminal:
-            self.active = self.active & ~np.ravel(self.scenario.terminal(self.states)).astype(bool)
-        self.active = self.active & (self.time + 1 != self.scenario.stages)
+            is_terminal = np.ravel(self.scenario.terminal(next_states)).astype(bool)
+            self.active = self.active & ~is_terminal
+        if self.time + 1 == self.scenario.stages:
+            self.active = np.zeros_like(self.active)
 
-    def _draw(self) -> Array:
-        traits = np.empty((int(self.sizes.sum()), len(self.scenario.traits)))
-        for trait, column in zip(self.scenario.traits, traits.T, strict=True):
-            shared = trait.of == "cluster"
-            draws = self.rng.standard_normal(len(self.sizes) if shared else len(column))
-            column[:] = draws.repeat(self.sizes) if shared else draws
-        return traits
+    def _advance_unobserved(self) -> None:
+        """Renew the traits that fade, and the clusters' shared random effects."""
+        traits = self.scenario.traits
+        if traits and any(trait.persistence < 1 for trait in traits):
+            persistences = np.array([trait.persistence for trait in traits])
+            self.traits = _autoregress(self.traits, persistences, self._draw_traits())
 
-    def _add_what_lasts(self, following: Array, rewards: Array, actions: Array) -> None:
-        scenario, traits = self.scenario, self.scenario.traits
-        if scenario.trend:
-            levels = scenario.trend.at(self.time)
-            following += levels[0]
-            rewards += levels[1]
-        if traits:
-            effects = np.pad(loadings(traits, "effect", scenario.n_actions - 1), ((0, 0), (1, 0)))
-            following += self.traits @ loadings(traits, "state", scenario.state_dim)
-            rewards += (self.traits * (effects + loadings(traits, "reward", 1)).T[actions]).sum(1)
-            if (kept := np.array([trait.persistence for trait in traits])).min() < 1:
-                self.traits = kept * self.traits + np.sqrt(1 - kept**2) * self._draw()
+        innovations = self.rng.standard_normal(self._effects.shape)
+        if self.scenario.persistence:
+            self._effects = _autoregress(self._effects, self.scenario.persistence, innovations)
+        else:
+            self._effects = innovations
 
-    def _noise(self, noise: Noise, effects: Array, actions: Array) -> Array:
-        return additive_noise(noise, effects, self.sizes, self.states, actions, self.rng)
+    def _draw_traits(self) -> FloatArray:
+        """(N, traits) standard normal numbers. A cluster's trait is the same for its subjects."""
+        n_subjects = len(self.active)
+        values = np.empty((n_subjects, len(self.scenario.traits)))
+        for column, trait in enumerate(self.scenario.traits):
+            if trait.of == "cluster":
+                values[:, column] = self.rng.standard_normal(len(self.sizes)).repeat(self.sizes)
+            else:
+                values[:, column] = self.rng.standard_normal(n_subjects)
+        return values
 
-    def _clip(self, states: Array) -> Array:
-        bounds = self.scenario.bounds
-        return states if bounds is None else np.clip(states, bounds[0], bounds[1], out=states)
+    @cached_property
+    def _loadings(self) -> Loadings:
+        scenario = self.scenario
+        return stack_loadings(scenario.traits, scenario.state_dim, scenario.n_actions)
+
+    def _clip(self, states: FloatArray) -> FloatArray:
+        """The states within the scenario's bounds. They are clipped in place."""
+        if self.scenario.bounds is None:
+            return states
+        low, high = self.scenario.bounds
+        return np.clip(states, low, high, out=states)
+
+
+def _autoregress(
+    values: FloatArray, persistence: float | FloatArray, innovations: FloatArray
+) -> FloatArray:
+    """One step of an AR(1) process that keeps a variance of 1."""
+    return persistence * values + np.sqrt(1 - persistence**2) * innovations

@@ -1,28 +1,35 @@
-"""`FiniteScenario`: states that can be listed, with tables of transitions and rewards."""
+"""`FiniteScenario`: states that can be listed, with tables of transitions and rewards.
+
+Subjects are correlated through a Gaussian copula. Each draws a standard normal number, of which
+the cluster shares a part. Its quantile picks the next state from the subject's row of the table,
+with the next states ranked from worst to best. So each subject keeps the table's law exactly.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.scenarios.noise import Noise
-from clustered_mdp.scenarios.world import World, additive_noise
+from clustered_mdp.scenarios.noise import Noise, draw_noise
+from clustered_mdp.scenarios.world import World
 
+Table: TypeAlias = Any
+"""A field that is given as anything that NumPy reads, and is an array once it has been checked."""
 
-def _chances(name: str, values: ArrayLike, shape: tuple[int, ...], counted: Any = ...) -> Array:
-    table = as_floats(name, values)
-    if table.shape != shape:
-        raise InputError(f"{name} must have shape {shape}, not {table.shape}.")
-    if table.min() < 0 or not np.allclose(table.sum(axis=-1)[counted], 1, atol=1e-6):
-        raise InputError(f"{name} must hold probabilities that add up to 1 on its last axis.")
-    return table
+# How far from 1 a row of probabilities may sum. It allows for tables that were rounded.
+SUM_TOLERANCE = 1e-6
+# Next states are ranked by their value under random actions, with this discount. It is near 1 so
+# that the whole future counts, and below 1 so that the value exists where episodes never end.
+RANKING_DISCOUNT = 0.999
+# Quantiles keep this far from 0 and 1, so that rounding cannot carry a draw into the next row.
+QUANTILE_MARGIN = 1e-7
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -30,188 +37,277 @@ class FiniteScenario(World):
     """S states and K actions. A cluster's draws are correlated, and each subject keeps their law.
 
     Args:
-        transitions: (S, K, S) the chance of each next state.
+        transitions: (S, K, S) the probability of each next state.
         rewards: (S, K), or (S, K, S) if they depend on the next state.
-        initial: (S,) the chance of each first state. By default, even among those that go on.
+        initial: (S,) the probability of each first state. By default, all states that are not
+            terminal are equally likely.
         terminal: (S,) the states that end an episode when they are reached.
         features: (S, d) what policies see. By default, the state's number.
         shared: the correlation of the normal draws behind a cluster's transitions. Next states are
-            ranked by their worth, so that a good draw is good for all.
+            ranked by their value, so that a good draw is good for all.
         reward_noise: added to the rewards.
-        behaviours: (S, K) chances of the actions, by a name that `collect` takes as its policy.
+        behaviours: (S, K) action probabilities, by a name that `collect` takes as its policy.
         horizon: the environment's default number of steps.
     """
 
-    transitions: Any
-    rewards: Any
-    initial: Any = None
-    terminal: Any = None
-    features: Any = None
+    transitions: Table
+    rewards: Table
+    initial: Table = None
+    terminal: Table = None
+    features: Table = None
     shared: float = 0.0
     reward_noise: Noise = field(default_factory=Noise)
-    behaviours: Mapping[str, Any] = field(default_factory=dict)
+    behaviours: Mapping[str, Table] = field(default_factory=dict)
     horizon: int | None = None
     name: str = "finite"
 
     def __post_init__(self) -> None:
-        if len(shape := np.shape(self.transitions)) != 3 or 0 in shape:
+        shape = np.shape(self.transitions)
+        if len(shape) != 3 or 0 in shape:
             raise InputError(f"transitions must have shape (states, actions, states), not {shape}.")
-        count, n_actions = shape[:2]
+        n_states, n_actions, _ = shape
         within_limit("actions", n_actions, "Merge some actions.")
         fraction("shared", self.shared, allow_one=True)
         whole_number("horizon", self.horizon or 1)
-        terminal = np.zeros(count, bool) if self.terminal is None else np.asarray(self.terminal)
-        if terminal.shape != (count,) or not np.isin(terminal, (0, 1)).all() or terminal.all():
+
+        terminal = _as_terminal(self.terminal, n_states)
+        rewards = as_floats("rewards", self.rewards)
+        given_features = np.arange(n_states) if self.features is None else self.features
+        features = as_states(given_features, name="features")
+        if rewards.shape not in (shape, shape[:2]) or len(features) != n_states:
             raise InputError(
-                f"terminal must be True or False for each of {count} states, and not all True."
+                f"rewards must have shape {shape[:2]} or {shape}, and features {n_states} rows."
             )
-        going, rewards = terminal == 0, as_floats("rewards", self.rewards)
-        features = as_states(
-            np.arange(count) if self.features is None else self.features, name="features"
+        initial = _as_initial(self.initial, terminal)
+        transitions = _as_probabilities(
+            "transitions", self.transitions, (n_states, n_actions, n_states), terminal
         )
-        if rewards.shape not in (shape, shape[:2]) or len(features) != count:
-            raise InputError(
-                f"rewards must have shape {shape[:2]} or {shape}, and features {count} rows."
-            )
-        initial = _chances(
-            "initial", going / going.sum() if self.initial is None else self.initial, (count,)
+        behaviours = {}
+        for name, given in self.behaviours.items():
+            # `dataclasses.replace` hands back the policies that were made here.
+            table = given.chances if isinstance(given, _Tabled) else given
+            probabilities = _as_probabilities(name, table, (n_states, n_actions), terminal)
+            behaviours[name] = _Tabled(features, probabilities)
+
+        self._set_fields(
+            transitions=transitions,
+            behaviours=behaviours,
+            rewards=rewards,
+            initial=initial,
+            terminal=terminal,
+            features=features,
+            n_actions=n_actions,
+            state_dim=features.shape[1],
+            bounds=_bounds_of(features),
         )
-        if initial[~going].any():
-            raise InputError(
-                "No episode can begin in a terminal state. Give those an initial chance of 0."
-            )
-        checked = {
-            "transitions": _chances(
-                "transitions", self.transitions, (count, n_actions, count), going
-            ),
-            "behaviours": {
-                name: _Tabled(
-                    features, _chances(name, getattr(table, "chances", table), shape[:2], going)
-                )
-                for name, table in self.behaviours.items()
-            },
-            "rewards": rewards,
-            "initial": initial,
-            "terminal": ~going,
-            "features": features,
-            "n_actions": n_actions,
-            "state_dim": features.shape[1],
-            "bounds": (
-                features.min(axis=0),
-                features.max(axis=0) + (np.ptp(features, axis=0) == 0),
-            ),
-        }
-        vars(self).update(checked)
 
     @property
     def ends(self) -> bool:
+        """Whether any state is terminal."""
         return bool(self.terminal.any())
 
-    @cached_property
-    def mean_rewards(self) -> Array:
-        """(S, K), and 0 in a terminal state."""
-        means = (
-            self.rewards
-            if self.rewards.ndim == 2
-            else np.einsum("sat,sat->sa", self.transitions, self.rewards)
-        )
-        return means * ~self.terminal[:, None]
-
-    def chain(self, chances: Array) -> tuple[Array, Array]:
-        """The (S, S) moves and (S,) rewards under (S, K) chances. Nothing follows an ending."""
-        moves = np.einsum("sa,sat->st", chances * ~self.terminal[:, None], self.transitions)
-        return moves * ~self.terminal, (chances * self.mean_rewards).sum(axis=1)
-
-    def policy(self, chances: Array) -> "_Tabled":
-        return _Tabled(self.features, chances)
-
-    @cached_property
-    def _draws(self) -> tuple[Array, Array]:
-        """For all (s, a) in a row: s·K + a plus the cumulative chances, and their next states."""
-        moves, rewards = self.chain(np.full(self.mean_rewards.shape, 1 / self.n_actions))
-        worth = np.linalg.solve(np.eye(len(moves)) - 0.999 * moves, rewards)
-        pairs, following = np.nonzero(self.transitions.reshape(-1, len(moves)))
-        now = np.broadcast_to(
-            self.rewards.reshape(self.mean_rewards.size, -1), (self.mean_rewards.size, len(moves))
-        )
-        order = np.lexsort((now[pairs, following] + worth[following], pairs))
-        pairs, following = pairs[order], following[order]
-        chances = self.transitions.reshape(-1, len(moves))[pairs, following]
-        totals = np.bincount(pairs, chances, self.mean_rewards.size)
-        return pairs + (np.cumsum(chances) - (np.cumsum(totals) - totals)[pairs]) / totals[
-            pairs
-        ], following
-
-    def following(self, states: Array, actions: Array, uniforms: Array) -> Array:
-        edges, targets = self._draws
-        places = np.searchsorted(
-            edges, states * self.n_actions + actions + uniforms.clip(1e-7, 1 - 1e-7)
-        )
-        return targets.take(places, mode="clip")
-
-    def start(self, sizes: Array, rng: np.random.Generator) -> "_Cohort":
+    def start(self, sizes: IntArray, rng: np.random.Generator) -> "_Cohort":
+        """Draw new subjects, in clusters of these sizes."""
         return _Cohort(self, sizes, rng)
+
+    @cached_property
+    def mean_rewards(self) -> FloatArray:
+        """(S, K) the expected reward of each action in each state. It is 0 in a terminal state."""
+        if self.rewards.ndim == 2:
+            means = self.rewards
+        else:
+            means = np.einsum("sat,sat->sa", self.transitions, self.rewards)
+        continues = ~self.terminal
+        return means * continues[:, None]
+
+    def chain(self, probabilities: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """The Markov chain under (S, K) action probabilities: (S, S) transitions and (S,) rewards.
+
+        The rows and columns of terminal states are 0, because nothing follows an ending.
+        """
+        acting = np.where(self.terminal[:, None], 0.0, probabilities)
+        transitions = np.einsum("sa,sat->st", acting, self.transitions)
+        transitions[:, self.terminal] = 0
+        rewards = (probabilities * self.mean_rewards).sum(axis=1)
+        return transitions, rewards
+
+    def policy(self, probabilities: FloatArray) -> "_Tabled":
+        """The policy that has these (S, K) action probabilities."""
+        return _Tabled(self.features, probabilities)
+
+    def following(self, states: IntArray, actions: IntArray, uniforms: FloatArray) -> IntArray:
+        """The (N,) next states at these quantiles of each subject's law, from worst to best."""
+        upper_edges, next_states = self._draws
+        rows = states * self.n_actions + actions
+        quantiles = uniforms.clip(QUANTILE_MARGIN, 1 - QUANTILE_MARGIN)
+        return next_states.take(np.searchsorted(upper_edges, rows + quantiles), mode="clip")
+
+    @cached_property
+    def _draws(self) -> tuple[FloatArray, IntArray]:
+        """All the distribution functions end to end, so that one search serves every subject.
+
+        State s and action a make row s·K + a, which owns the interval from that number to the next.
+        The interval is divided among the row's possible next states, from worst to best. This
+        returns the upper edge of every piece, and the piece's next state.
+        """
+        n_states = len(self.terminal)
+        n_rows = n_states * self.n_actions
+        table = self.transitions.reshape(n_rows, n_states)
+        rewards = np.broadcast_to(self.rewards.reshape(n_rows, -1), table.shape)
+
+        rows, next_states = np.nonzero(table)
+        returns = rewards[rows, next_states] + self._random_policy_values()[next_states]
+        order = np.lexsort((returns, rows))
+        rows = rows[order]
+        next_states = next_states[order]
+
+        probabilities = table[rows, next_states]
+        row_totals = np.bincount(rows, weights=probabilities, minlength=n_rows)
+        in_earlier_rows = np.cumsum(row_totals) - row_totals
+        cumulative = np.cumsum(probabilities) - in_earlier_rows[rows]
+        return rows + cumulative / row_totals[rows], next_states
+
+    def _random_policy_values(self) -> FloatArray:
+        """(S,) the discounted value of each state under uniformly random actions."""
+        uniform = np.full(self.mean_rewards.shape, 1 / self.n_actions)
+        transitions, rewards = self.chain(uniform)
+        return state_values(transitions, rewards, RANKING_DISCOUNT)
+
+
+def state_values(transitions: FloatArray, rewards: FloatArray, gamma: float) -> FloatArray:
+    """The (S,) values V = (I − γP)⁻¹ r of a chain with (S, S) transitions P and (S,) rewards r."""
+    return np.linalg.solve(np.eye(len(rewards)) - gamma * transitions, rewards)
 
 
 @dataclass(frozen=True, eq=False)
 class _Tabled:
-    """A policy that is given state by state, and knows each state by its features."""
+    """A policy that is given state by state, and recognises each state by its features.
 
-    features: Array
-    chances: Array
+    Features are compared in single precision, which is all that some libraries keep. In a state
+    that it does not recognise, the policy acts uniformly at random.
+    """
+
+    features: FloatArray  # (S, d)
+    chances: FloatArray  # (S, K) the action probabilities, under the name that pickles hold
+
+    def __call__(self, states: FloatArray) -> FloatArray:
+        """The (N, K) action probabilities in (N, d) states."""
+        n_states, n_actions = self.chances.shape
+        table = np.vstack([self.chances, np.full(n_actions, 1 / n_actions)])
+        uniform_row: int = n_states
+        rounded = np.asarray(states, np.float32)
+        rows = [self._numbers.get(state.tobytes(), uniform_row) for state in rounded]
+        return table[rows]
+
+    def predict(self, states: ArrayLike) -> Array:
+        """The (N,) actions if all of them are certain, and otherwise their (N, K) probabilities."""
+        probabilities = self(as_states(states, self.features.shape[1]))
+        if (probabilities.max(axis=1) == 1).all():
+            return probabilities.argmax(axis=1)
+        return probabilities
 
     @cached_property
     def _numbers(self) -> dict[bytes, int]:
-        """Terminal states have no chances, and may share their features."""
+        """Each state's number, by the bytes of its features."""
         numbers: dict[bytes, int] = {}
-        for i in np.flatnonzero(self.chances.any(axis=1)).tolist():
-            twin = numbers.setdefault(self.features[i].astype(np.float32).tobytes(), i)
-            if not np.allclose(self.chances[twin], self.chances[i]):
+        # Terminal states have no probabilities, and may share their features with any state.
+        for state in np.flatnonzero(self.chances.any(axis=1)).tolist():
+            key = self.features[state].astype(np.float32).tobytes()
+            first_alike = numbers.setdefault(key, state)
+            if not np.allclose(self.chances[first_alike], self.chances[state]):
                 raise InputError("Two states look alike, but differ in policy. Add a feature.")
         return numbers
 
-    def __call__(self, states: Array) -> Array:
-        rows = [self._numbers.get(row.tobytes(), -1) for row in np.asarray(states, np.float32)]
-        return np.vstack([self.chances, np.full(self.chances.shape[1], 1 / self.chances.shape[1])])[
-            rows
-        ]
-
-    def predict(self, states: Any) -> Array:
-        chances = self(as_states(states, self.features.shape[1]))
-        return chances.argmax(axis=1) if (chances.max(axis=1) == 1).all() else chances
-
 
 class _Cohort:
-    def __init__(self, scenario: FiniteScenario, sizes: Array, rng: np.random.Generator) -> None:
-        self.scenario, self.sizes, self.rng, self.time = scenario, sizes, rng, 0
-        self.states = rng.choice(
-            len(scenario.initial), sizes.sum(), p=scenario.initial / scenario.initial.sum()
-        )
-        self.traits, self.active = np.empty((sizes.sum(), 0)), np.ones(sizes.sum(), bool)
+    """The `Subjects` of a finite scenario. Their (N,) `states` are the states' numbers."""
+
+    def __init__(self, scenario: FiniteScenario, sizes: IntArray, rng: np.random.Generator) -> None:
+        self.scenario = scenario
+        self.sizes = sizes
+        self.rng = rng
+        self.time = 0
+        n_subjects = int(sizes.sum())
+        initial = scenario.initial / scenario.initial.sum()
+        self.states: IntArray = rng.choice(len(initial), n_subjects, p=initial)
+        self.traits: FloatArray = np.empty((n_subjects, 0))
+        self.active: BoolArray = np.ones(n_subjects, bool)
 
     @property
-    def ended(self) -> Array:
+    def ended(self) -> BoolArray:
         return ~self.active
 
     @property
-    def observed(self) -> Array:
+    def observed(self) -> FloatArray:
         return self.scenario.features[self.states]
 
-    def step(self, actions: Array, noise_free_rewards: bool = False) -> Array:
-        scenario, rng, states = self.scenario, self.rng, self.states
-        effects = rng.standard_normal((len(self.sizes), 2))
-        z = np.sqrt(scenario.shared) * effects[:, 0].repeat(self.sizes)
-        z += np.sqrt(1 - scenario.shared) * rng.standard_normal(len(states))
-        following = scenario.following(states, actions, special.ndtr(z))
-        noise = additive_noise(
-            scenario.reward_noise, effects[:, 1:], self.sizes, self.observed, actions, rng
-        )
-        rewards = (
-            scenario.rewards[(states, actions, following)[: scenario.rewards.ndim]] + noise[:, 0]
-        )
-        rewards = (
-            scenario.mean_rewards[states, actions] if noise_free_rewards else rewards
-        ) * self.active
-        self.states = np.where(self.active, following, states)
-        self.active, self.time = ~scenario.terminal[self.states], self.time + 1
+    def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
+        scenario = self.scenario
+        states = self.states
+        # Each cluster has one shared random effect for the transition, and one for the reward.
+        effects = self.rng.standard_normal((len(self.sizes), 2))
+
+        latent = np.sqrt(scenario.shared) * effects[:, 0].repeat(self.sizes)
+        latent += np.sqrt(1 - scenario.shared) * self.rng.standard_normal(len(states))
+        next_states = scenario.following(states, actions, special.ndtr(latent))
+
+        # The noise is drawn even if it is not wanted, so that a seed gives the same states.
+        noise = draw_noise(
+            scenario.reward_noise, effects[:, 1:], self.sizes, self.observed, actions, self.rng
+        )[:, 0]
+        if noise_free_rewards:
+            rewards = scenario.mean_rewards[states, actions]
+        elif scenario.rewards.ndim == 2:
+            rewards = scenario.rewards[states, actions] + noise
+        else:
+            rewards = scenario.rewards[states, actions, next_states] + noise
+        rewards *= self.active  # idle subjects get no reward
+
+        self.states = np.where(self.active, next_states, states)
+        self.active = ~scenario.terminal[self.states]
+        self.time += 1
         return rewards
+
+
+def _as_probabilities(
+    name: str, values: ArrayLike, shape: tuple[int, ...], terminal: BoolArray | None = None
+) -> FloatArray:
+    """A table whose last axis sums to 1. The rows of `terminal` states are unused, and need not."""
+    table = as_floats(name, values)
+    if table.shape != shape:
+        raise InputError(f"{name} must have shape {shape}, not {table.shape}.")
+    sums = table.sum(axis=-1)
+    if terminal is not None:
+        sums = sums[~terminal]
+    if table.min() < 0 or not np.allclose(sums, 1, atol=SUM_TOLERANCE):
+        raise InputError(f"{name} must hold probabilities that add up to 1 on its last axis.")
+    return table
+
+
+def _as_terminal(given: ArrayLike | None, n_states: int) -> BoolArray:
+    if given is None:
+        return np.zeros(n_states, bool)
+    flags = np.asarray(given)
+    if flags.shape != (n_states,) or not np.isin(flags, (0, 1)).all() or flags.all():
+        raise InputError(
+            f"terminal must be True or False for each of {n_states} states, and not all True."
+        )
+    return flags != 0
+
+
+def _as_initial(given: ArrayLike | None, terminal: BoolArray) -> FloatArray:
+    if given is None:
+        return np.where(terminal, 0.0, 1 / np.count_nonzero(~terminal))
+    initial = _as_probabilities("initial", given, terminal.shape)
+    if initial[terminal].any():
+        raise InputError(
+            "No episode can begin in a terminal state. Give those an initial chance of 0."
+        )
+    return initial
+
+
+def _bounds_of(features: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """The range of each feature. Gymnasium warns of equal bounds, so a constant gets width 1."""
+    low = features.min(axis=0)
+    high = features.max(axis=0)
+    return low, np.where(high == low, high + 1, high)

@@ -1,126 +1,92 @@
-"""Polynomial scenarios: fitted to a dataset, and kept as JSON. Both deal in Scenario's fields."""
+"""Fitting a scenario to a dataset: polynomial means, variance components and any traits.
 
-import warnings
-from dataclasses import asdict, dataclass
-from typing import TYPE_CHECKING, Any
+Estimand: the mean of the next state and of the reward given the state and the action, and the
+variances of the noise around them that a block shares and that is a subject's own.
+
+Equation: each outcome is regressed on a polynomial in the state, one for each action, by feasible
+generalised least squares with a random effect per block. A trait that moves both the state and an
+outcome would bias that fit. So if the residuals show unobserved heterogeneity, the means are fitted
+again by forward orthogonal deviations (Arellano and Bover), and the traits are estimated too.
+
+Assumptions: the dynamics are the same at every time, and the noise is additive and normal with a
+constant variance.
+"""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import whole_number, within_limit
-from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import PathLike, read_json, reading, write_json
+from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.polynomials import Term, all_terms, monomials, standardisation
-from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.series import Series
-from clustered_mdp.scenarios.components import something_lasts, traits_of
-from clustered_mdp.scenarios.lasting import Trait, Trend
-from clustered_mdp.scenarios.noise import Noise, Normal
+from clustered_mdp.scenarios.heterogeneity import estimate_traits, has_heterogeneity
+from clustered_mdp.scenarios.noise import TINY_VARIANCE, Noise, Normal
+from clustered_mdp.scenarios.traits import Trait, Trend
+from clustered_mdp.scenarios.world import Bounds
 
 if TYPE_CHECKING:
     from clustered_mdp.data.dataset import ClusteredDataset
 
-_PARTS = ("transition", "reward", "initial", "state_noise", "reward_noise")
-_PLAIN = ("n_actions", "bounds", "persistence", "name", "stages")
+# One round of ordinary least squares, and two that are weighted by the last round's variances.
+# Any round is consistent, so more would only polish the weights.
+GLS_ROUNDS = 3
+# Singular values below this fraction of the largest count as zero. Terms can be collinear, as are
+# the powers of a two-valued variable.
+RANK_TOLERANCE = 1e-9
+# Where all noise is shared, whitening would remove the block means altogether, and the intercept
+# with them. This floor on the variance ratio keeps a little of them.
+MIN_VARIANCE_RATIO = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """A mean model. `coefficients` is (outputs, actions, terms), in (state − center) / scale."""
+    """A mean model: for each outcome and action, a polynomial in (state − center) / scale."""
 
-    center: Array
-    scale: Array
+    center: FloatArray  # (d,)
+    scale: FloatArray  # (d,)
     terms: list[Term]
-    coefficients: Array
+    coefficients: FloatArray  # (outcomes, K, terms)
 
-    def __call__(self, states: Array, actions: Array) -> Array:
-        features = monomials(((states - self.center) / self.scale).T, self.terms)
-        means = (self.coefficients @ features)[:, actions, np.arange(len(states))]
-        return means.T
-
-
-def _regress(design: Array, outcome: Array, blocks: Blocks) -> tuple[Array, float, float]:
-    """Feasible generalized least squares with a random effect per block: (β, shared, own)."""
-    shrink = np.zeros(len(blocks.sizes))
-    rows = np.vstack([design, outcome])
-    block_means = blocks.sums(rows) / blocks.sizes
-    for _ in range(3):
-        whitened = rows - blocks.spread(shrink * block_means)
-        beta, _, rank, _ = np.linalg.lstsq(whitened[:-1].T, whitened[-1], rcond=1e-9)
-        shared, own = blocks.variance_components(outcome - beta @ design, int(rank))
-        shared = max(shared, 0.0)
-        shrink = 1 - np.sqrt(np.maximum(own / (own + blocks.sizes * shared + 1e-300), 1e-8))
-    return beta, shared, own
+    def __call__(self, states: FloatArray, actions: IntArray) -> FloatArray:
+        """The (N, outcomes) means in (N, d) states under (N,) actions."""
+        standardised = (states - self.center) / self.scale
+        under_every_action = self.coefficients @ monomials(standardised.T, self.terms)
+        return under_every_action[:, actions, np.arange(len(states))].T
 
 
-def _mean_and_noise(
-    data: "ClusteredDataset", rows: Array, outcomes: Array, degree: int, within: bool
-) -> tuple[Polynomial, Noise]:
-    states, actions = data.states[rows], data.actions[rows]
-    center, scale, varying = standardisation(data.states)
-    terms = all_terms(varying, degree)
-    size = len(terms) * data.n_actions
-    within_limit("coefficients", size, "Lower the degree.")
-    within_limit("design entries", size * len(states), "Lower the degree, or use fewer rows.")
-    counts = np.bincount(actions, minlength=data.n_actions)
-    if counts.min() <= len(terms):
-        raise InputError(
-            f"Action {data.action_labels[counts.argmin()]!r} has {counts.min()} usable "
-            f"transitions, too few for a mean model of {len(terms)} terms. Lower the degree, or "
-            "merge the action with another."
-        )
-    features = monomials(((states - center) / scale).T, terms)
-    design = np.vstack([features * (actions == a) for a in range(data.n_actions)])
-    blocks = Blocks(number_groups(data.blocks.index[rows]))
-    if within:  # a trait that moves state and outcome would bias comparisons between subjects
-        series = Series.of(data.cluster_index, data.subjects, data.times).take(rows)
-        betas: Any = series.regress(design.T, outcomes[rows]).T
-        errors = outcomes[rows].T - betas @ design
-        shared, own = zip(*map(blocks.variance_components, errors), strict=True)
-    else:
-        found = (_regress(design, y, blocks) for y in outcomes[rows].T)
-        betas, shared, own = zip(*found, strict=True)
-    coefficients = np.reshape(betas, (len(betas), data.n_actions, len(terms)))
-    return Polynomial(center, scale, terms, coefficients), Noise(
-        np.maximum(shared, 0), np.array(own)
-    )
+class ScenarioFields(TypedDict, total=False):
+    """The arguments of a `Scenario` that holds no code, as it is fitted or read from a file."""
+
+    transition: Polynomial
+    reward: Polynomial
+    n_actions: int
+    initial: Normal
+    state_noise: Noise
+    reward_noise: Noise
+    bounds: Bounds | None
+    persistence: float
+    traits: list[Trait]
+    trend: Trend | None
+    stages: int | None
+    name: str
 
 
-def _dynamics(
-    data: "ClusteredDataset", usable: Array, degree: int, within: bool = False
-) -> dict[str, Any]:
-    continuing, first = usable & ~data.terminals, data.states[data.first_rows]
-    transition, state_noise = _mean_and_noise(data, continuing, data.next_states, degree, within)
-    reward, reward_noise = _mean_and_noise(data, usable, data.rewards[:, None], degree, within)
-    rest = data.subset(continuing)
-    means = np.hstack([model(rest.states, rest.actions) for model in (transition, reward)])
-    errors = np.column_stack([rest.next_states, rest.rewards]) - means
-    if not within and something_lasts(rest, errors):
-        return _dynamics(data, usable, degree, within=True)
-    traits = list(traits_of(rest, errors)) if within else []
+class OutcomeModel(NamedTuple):
+    """The fit of the next state or of the reward. The variances include those of any traits."""
 
-    def fresh(total: Any, name: str, owners: tuple[str, ...]) -> Array:
-        lasting = sum(np.square(getattr(trait, name)) for trait in traits if trait.of in owners)
-        return np.maximum(total - lasting, 0)
-
-    return {
-        "transition": transition,
-        "reward": reward,
-        "initial": Normal(
-            first.mean(axis=0), fresh(first.var(axis=0), "initial", ("cluster", "subject"))
-        ),
-        "traits": traits,
-    } | {
-        f"{name}_noise": Noise(
-            fresh(noise.shared, name, ("cluster",)), fresh(noise.own, name, ("subject",))
-        )
-        for name, noise in (("state", state_noise), ("reward", reward_noise))
-    }
+    mean: Polynomial
+    shared_variance: FloatArray  # (outcomes,)
+    own_variance: FloatArray  # (outcomes,)
 
 
-def fit(data: "ClusteredDataset", degree: int) -> dict[str, Any]:
+def fit_fields(data: "ClusteredDataset", degree: int) -> ScenarioFields:
+    """The arguments of the `Scenario` that mimics the data, with polynomials of this degree."""
     whole_number("degree", degree, least=0)
     if data.n_stages:
         raise InputError(
@@ -128,55 +94,172 @@ def fit(data: "ClusteredDataset", degree: int) -> dict[str, Any]:
             "and give the result its end with dataclasses.replace(scenario, stages=...)."
         )
     usable = np.ones(len(data), bool) if data.available is None else data.available
-    unmodelled = {
-        "its subjects are always available": not usable.all(),
-        "its episodes never terminate": data.terminals.any(),
-        "it treats two-valued state variables as continuous": any(
-            len(np.unique(column)) == 2 for column in data.states.T
-        ),
-    }
-    if found := [text for text, applies in unmodelled.items() if applies]:
-        warnings.warn(f"The simulator departs from the data: {'; '.join(found)}.", stacklevel=3)
-    seen = np.vstack([data.states, data.next_states[usable & ~data.terminals]])
-    return _dynamics(data, usable, degree) | {
-        "n_actions": data.n_actions,
-        "bounds": (seen.min(axis=0), seen.max(axis=0)),  # polynomials explode beyond the data
-        "name": "fitted",
-    }
+    continuing = usable & ~data.terminals  # the rows whose next state means something
+    _warn_of_departures(data, usable)
+
+    def fit_models(within_subjects: bool) -> tuple[OutcomeModel, OutcomeModel]:
+        return (
+            _fit_outcomes(data, continuing, data.next_states, degree, within_subjects),
+            _fit_outcomes(data, usable, data.rewards[:, None], degree, within_subjects),
+        )
+
+    state_model, reward_model = fit_models(within_subjects=False)
+    complete = data.subset(continuing)
+    traits = []
+    if has_heterogeneity(complete, _residuals(complete, state_model, reward_model)):
+        state_model, reward_model = fit_models(within_subjects=True)
+        traits = estimate_traits(complete, _residuals(complete, state_model, reward_model))
+
+    seen_states = np.vstack([data.states, data.next_states[continuing]])
+    state_noise, reward_noise = _noise_beside_traits(state_model, reward_model, traits)
+    return ScenarioFields(
+        name="fitted",
+        transition=state_model.mean,
+        reward=reward_model.mean,
+        n_actions=data.n_actions,
+        initial=_initial_law(data, traits),
+        state_noise=state_noise,
+        reward_noise=reward_noise,
+        traits=traits,
+        # Polynomials explode beyond the data.
+        bounds=(seen_states.min(axis=0), seen_states.max(axis=0)),
+    )
 
 
-def save(fields: dict[str, Any], path: PathLike, overwrite: bool) -> None:
-    kinds = (Polynomial, Polynomial, Normal, Noise, Noise)
-    if fields["terminal"] or any(
-        not isinstance(fields[name], kind) or any(map(callable, vars(fields[name]).values()))
-        for name, kind in zip(_PARTS, kinds, strict=True)
-    ):
+def _warn_of_departures(data: "ClusteredDataset", usable: BoolArray) -> None:
+    """Say what the data have that the simulator will not."""
+    departures = []
+    if not usable.all():
+        departures.append("its subjects are always available")
+    if data.terminals.any():
+        departures.append("its episodes never terminate")
+    if any(len(np.unique(variable)) == 2 for variable in data.states.T):
+        departures.append("it treats two-valued state variables as continuous")
+    if departures:
+        warn(f"The simulator departs from the data: {'; '.join(departures)}.", DataWarning)
+
+
+def _fit_outcomes(
+    data: "ClusteredDataset",
+    rows: BoolArray,
+    outcomes: FloatArray,
+    degree: int,
+    within_subjects: bool,
+) -> OutcomeModel:
+    """Fit each column of the (N, k) outcomes on the chosen rows."""
+    states = data.states[rows]
+    actions = data.actions[rows]
+    outcomes = outcomes[rows]
+    center, scale, varying = standardisation(data.states)
+    terms = all_terms(varying, degree)
+    _check_size(data, actions, n_terms=len(terms))
+
+    # The (K · terms, n) design interacts every term with the indicator of every action.
+    features = monomials(((states - center) / scale).T, terms)
+    design = np.vstack([features * (actions == action) for action in range(data.n_actions)])
+    blocks = Blocks(number_groups(data.blocks.index[rows]))
+
+    if within_subjects:
+        series = Series.of(data.cluster_index, data.subjects, data.times).take(rows)
+        coefficients = series.regress(design.T, outcomes).T
+        residuals = outcomes.T - coefficients @ design
+        components = [blocks.variance_components(residual) for residual in residuals]
+    else:
+        fits = [_generalised_least_squares(design, outcome, blocks) for outcome in outcomes.T]
+        coefficients = np.array([fit.coefficients for fit in fits])
+        components = [(fit.shared_variance, fit.own_variance) for fit in fits]
+
+    shared_variances, own_variances = zip(*components, strict=True)
+    by_action = coefficients.reshape(len(coefficients), data.n_actions, len(terms))
+    return OutcomeModel(
+        mean=Polynomial(center, scale, terms, by_action),
+        shared_variance=np.maximum(shared_variances, 0),
+        own_variance=np.array(own_variances),
+    )
+
+
+def _check_size(data: "ClusteredDataset", actions: IntArray, n_terms: int) -> None:
+    """Refuse a mean model that is too large for the memory, or for the rarest action's rows."""
+    n_coefficients = n_terms * data.n_actions
+    within_limit("coefficients", n_coefficients, "Lower the degree.")
+    n_entries = n_coefficients * len(actions)
+    within_limit("design entries", n_entries, "Lower the degree, or use fewer rows.")
+    counts = np.bincount(actions, minlength=data.n_actions)
+    if counts.min() <= n_terms:
         raise InputError(
-            "Only a scenario made by Scenario.from_dataset can be saved, because files hold no "
-            "code. Keep this one in a Python module."
-        )
-    content = {name: fields[name] for name in _PLAIN}
-    content["traits"] = [asdict(trait) for trait in fields["traits"]]
-    content["trend"] = fields["trend"] and asdict(fields["trend"])
-    write_json(path, "scenario", content | {n: asdict(fields[n]) for n in _PARTS}, overwrite)
-
-
-def load(path: PathLike) -> dict[str, Any]:
-    content = read_json(path, "scenario")
-
-    def polynomial(center: list, scale: list, terms: list, coefficients: list) -> Polynomial:
-        shape = stored_array("center", center, (None,)).shape
-        checked = [stored_array("terms", term, (None,), int, below=shape[0]) for term in terms]
-        return Polynomial(
-            np.array(center, float),
-            stored_array("scale", scale, shape, positive=True),
-            [tuple(term.tolist()) for term in checked],
-            stored_array("coefficients", coefficients, (None, content["n_actions"], len(terms))),
+            f"Action {data.action_labels[counts.argmin()]!r} has {counts.min()} usable "
+            f"transitions, too few for a mean model of {n_terms} terms. Lower the degree, or "
+            "merge the action with another."
         )
 
-    makers: tuple[Any, ...] = (polynomial, polynomial, Normal, Noise, Noise)
-    with reading(path, "a scenario"):
-        parts = {name: make(**content[name]) for name, make in zip(_PARTS, makers, strict=True)}
-        parts["traits"] = [Trait(**each) for each in content.get("traits", [])]  # since version 2
-        parts["trend"] = content.get("trend") and Trend(**content["trend"])
-        return parts | {name: ({"stages": None} | content)[name] for name in _PLAIN}
+
+class _Regression(NamedTuple):
+    coefficients: FloatArray
+    shared_variance: float
+    own_variance: float
+
+
+def _generalised_least_squares(
+    design: FloatArray, outcome: FloatArray, blocks: Blocks
+) -> _Regression:
+    """Regress the (n,) outcome on the (P, n) design, with a random effect per block.
+
+    Subtracting the fraction θ = 1 − √(own / (own + size · shared)) of its block's mean from each
+    row makes the errors uncorrelated, so that ordinary least squares applies.
+    """
+    variables = np.vstack([design, outcome])
+    block_means = blocks.sums(variables) / blocks.sizes
+    theta = np.zeros(len(blocks.sizes))
+    for _ in range(GLS_ROUNDS):
+        whitened = variables - blocks.spread(theta * block_means)
+        coefficients, _, rank, _ = np.linalg.lstsq(
+            whitened[:-1].T, whitened[-1], rcond=RANK_TOLERANCE
+        )
+        shared, own = blocks.variance_components(outcome - coefficients @ design, int(rank))
+        shared = max(shared, 0.0)
+        variance_ratio = own / (own + blocks.sizes * shared + TINY_VARIANCE)
+        theta = 1 - np.sqrt(np.maximum(variance_ratio, MIN_VARIANCE_RATIO))
+    return _Regression(coefficients, shared_variance=shared, own_variance=own)
+
+
+def _residuals(
+    data: "ClusteredDataset", state_model: OutcomeModel, reward_model: OutcomeModel
+) -> FloatArray:
+    """(N, d + 1): the residuals of the next state, and then that of the reward."""
+    state_means = state_model.mean(data.states, data.actions)
+    reward_means = reward_model.mean(data.states, data.actions)
+    outcomes = np.column_stack([data.next_states, data.rewards])
+    return outcomes - np.hstack([state_means, reward_means])
+
+
+def _noise_beside_traits(
+    state_model: OutcomeModel, reward_model: OutcomeModel, traits: list[Trait]
+) -> tuple[Noise, Noise]:
+    """The noise of the state and of the reward that is drawn anew at each step.
+
+    The clusters' traits account for a part of the shared variance, and the subjects' of the own.
+    """
+    of_clusters = [trait for trait in traits if trait.of == "cluster"]
+    of_subjects = [trait for trait in traits if trait.of == "subject"]
+    state_noise = Noise(
+        shared=_unexplained(state_model.shared_variance, [trait.state for trait in of_clusters]),
+        own=_unexplained(state_model.own_variance, [trait.state for trait in of_subjects]),
+    )
+    reward_noise = Noise(
+        shared=_unexplained(reward_model.shared_variance, [trait.reward for trait in of_clusters]),
+        own=_unexplained(reward_model.own_variance, [trait.reward for trait in of_subjects]),
+    )
+    return state_noise, reward_noise
+
+
+def _initial_law(data: "ClusteredDataset", traits: list[Trait]) -> Normal:
+    """The law of the first state, before the traits are added to it."""
+    first_states = data.states[data.first_rows]
+    variance = _unexplained(first_states.var(axis=0), [trait.initial for trait in traits])
+    return Normal(mean=first_states.mean(axis=0), variance=variance)
+
+
+def _unexplained(variance: FloatArray, loadings: list[ArrayLike]) -> FloatArray:
+    """What is left of a variance beside independent standard normal traits with these loadings."""
+    explained = sum(np.square(loading) for loading in loadings)
+    return np.maximum(variance - explained, 0)

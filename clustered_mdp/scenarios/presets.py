@@ -1,48 +1,54 @@
-"""The built-in scenarios, and the options that adjust any scenario."""
+"""The built-in scenarios.
 
-import os
+Their means and variances are classes and top-level functions, so that environments can be pickled.
+Pickles refer to these by name, so the names must stay. The coefficients define the scenarios, and
+the results in the docs depend on them.
+"""
+
 from dataclasses import dataclass, replace
-from functools import lru_cache
-from pathlib import Path
-from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.checks import unknown
-from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import PathLike
-from clustered_mdp.scenarios import sepsis
-from clustered_mdp.scenarios.foreign import Foreign
-from clustered_mdp.scenarios.lasting import Trait, Trend
-from clustered_mdp.scenarios.noise import Noise, Normal, with_psi
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.scenarios.noise import Noise, Normal, has_variance_function
 from clustered_mdp.scenarios.scenario import Scenario
+from clustered_mdp.scenarios.traits import Trait, Trend
 from clustered_mdp.scenarios.world import World
 
 OPTIONS = ("psi", "state_shared", "state_own", "reward_shared", "reward_own", "persistence")
+"""The options of an environment that change its scenario."""
+
+# With normal state noise of at most this variance, no state of a preset that lacks bounds comes
+# within ten standard deviations of that extent.
+MILD_STATE_VARIANCE = 1
+PRESET_EXTENT = 50.0
 
 
 @dataclass(frozen=True, eq=False)
 class _Quadratic:
-    """A quadratic in one state variable: per action, the coefficients of 1, S and S²."""
+    """A mean that is at most quadratic in one state variable."""
 
-    by_action: list[list[float]]
+    by_action: list[list[float]]  # for each action, the coefficients of 1, S and S²
 
-    def __call__(self, states: Array, actions: Array) -> Array:
-        total = np.zeros(len(states))
-        for coefficients in np.transpose(self.by_action)[::-1]:  # Horner's rule
-            total *= states[:, 0]
-            same = (coefficients == coefficients[0]).all()
-            total += coefficients[0] if same else coefficients.take(actions, mode="clip")
-        return total
+    def __call__(self, states: FloatArray, actions: IntArray) -> FloatArray:
+        # Horner's rule, from the highest power down.
+        means = np.zeros(len(states))
+        for coefficients in np.transpose(self.by_action)[::-1]:
+            means *= states[:, 0]
+            if (coefficients == coefficients[0]).all():  # no need to look up each action
+                means += coefficients[0]
+            else:
+                means += coefficients.take(actions, mode="clip")
+        return means
 
+
+# The paper's two studies
 
 _SYNTHETIC = Scenario(
     name="synthetic",
     transition=_Quadratic([[0, -0.5], [0, 0.5]]),
     reward=_Quadratic([[0, 1, -0.25], [0, 1, 0.25]]),
-    initial=Normal(0, 0.25),
+    initial=Normal(mean=0, variance=0.25),
     state_noise=Noise(shared=0.25),
     reward_noise=Noise(shared=4, own=0.25),
 )
@@ -57,27 +63,72 @@ _IHS = Scenario(
     reward=_Quadratic(
         [[18.875029, 0.04203592, -0.0008070524], [18.343073, 0.06162877, -0.0003852147]]
     ),
-    initial=Normal(14.4, 4.2**2),
+    initial=Normal(mean=14.4, variance=4.2**2),
     state_noise=Noise(shared=11.5 * 0.07, own=11.5 * 0.93),
     reward_noise=Noise(shared=2.2 * 0.09, own=2.2 * 0.91),
-    bounds=(0, 45),
+    bounds=(0, 45),  # the quadratic explodes beyond the data
+)
+
+# The same means, with the noise that is in the authors' code.
+_IHS_RELEASED = replace(
+    _IHS,
+    name="ihs-released",
+    state_noise=Noise(shared=4.2, own=18.6 - 4.2, max_share=0.95),
+    reward_noise=Noise(shared=2.1, own=9.6 - 2.1, max_share=0.95),
 )
 
 
-def _multistate_transition(states: Array, actions: Array) -> Array:
-    pushes = np.array([[0, 0, 0], [0.5, -0.3, 0], [-0.3, 0, 0.5]])
-    return states @ np.array([[0.5, 0.1, 0], [0, 0.4, 0.2], [0.1, 0, 0.3]]) + pushes[actions]
+# Three state variables x, y and z, and three actions
+
+_STATE_TO_NEXT_STATE = np.array([[0.5, 0.1, 0], [0, 0.4, 0.2], [0.1, 0, 0.3]])
+_ACTION_TO_NEXT_STATE = np.array([[0, 0, 0], [0.5, -0.3, 0], [-0.3, 0, 0.5]])
+_Y_SLOPE = 0.2
+_Z_CURVATURE = 0.15
+_ACTION_1_X_SLOPE = 0.4
+_ACTION_1_COST = 0.1
+_ACTION_2_INTERACTION = 0.3
 
 
-def _multistate_reward(states: Array, actions: Array) -> Array:
+def _multistate_transition(states: FloatArray, actions: IntArray) -> FloatArray:
+    return states @ _STATE_TO_NEXT_STATE + _ACTION_TO_NEXT_STATE[actions]
+
+
+def _multistate_reward(states: FloatArray, actions: IntArray) -> FloatArray:
     x, y, z = states.T
-    effect = np.choose(actions, [0, 0.5 * y - 0.4 * x - 0.1, 0.5 * x - 0.3 * y * z])
-    return 0.5 * x + 0.2 * y - 0.15 * z**2 + effect
+    effect_of_1 = 0.5 * y - _ACTION_1_X_SLOPE * x - _ACTION_1_COST
+    effect_of_2 = 0.5 * x - _ACTION_2_INTERACTION * y * z
+    baseline = 0.5 * x + _Y_SLOPE * y - _Z_CURVATURE * z**2
+    return baseline + np.choose(actions, [0, effect_of_1, effect_of_2])
 
 
-def _wave_reward(states: Array, actions: Array) -> Array:
-    s = states[:, 0]
-    return np.tanh(2 * s) + (actions - 0.5) * (np.sin(2 * s) + 0.5 * np.exp(-4 * s**2) - 0.3)
+_MULTISTATE = Scenario(
+    name="multistate",
+    transition=_multistate_transition,
+    reward=_multistate_reward,
+    n_actions=3,
+    initial=Normal(mean=[0, 0, 0], variance=1),
+    state_noise=Noise(shared=0.3, own=0.3),
+    reward_noise=Noise(shared=2, own=1),
+)
+
+
+# One trade-off, and its variants: action 1 pays where the state is high, and lowers the state
+
+_TRADE_OFF = Scenario(
+    transition=_Quadratic([[0.2, 0.5], [-0.2, 0.5]]),
+    reward=_Quadratic([[0, 0.5, -0.1], [0.3, 1.0, -0.1]]),
+    state_noise=Noise(shared=0.25, own=0.25),
+    reward_noise=Noise(shared=1, own=1),
+)
+_WAVE_ACTION_COST = 0.3
+_LOG_VARIANCE_OF_ACTION = 0.7
+
+
+def _wave_reward(states: FloatArray, actions: IntArray) -> FloatArray:
+    """A reward that no polynomial gives: a tanh, and an effect made of a sine and a bump."""
+    state = states[:, 0]
+    effect = np.sin(2 * state) + 0.5 * np.exp(-4 * state**2) - _WAVE_ACTION_COST
+    return np.tanh(2 * state) + (actions - 0.5) * effect
 
 
 @dataclass(frozen=True)
@@ -86,39 +137,101 @@ class _GrowingVariance:
 
     base: float
 
-    def __call__(self, states: Array, actions: Array) -> Array:
-        return self.base * np.exp(2 * np.tanh(states[:, 0]) + 0.7 * actions)
+    def __call__(self, states: FloatArray, actions: IntArray) -> FloatArray:
+        return self.base * np.exp(2 * np.tanh(states[:, 0]) + _LOG_VARIANCE_OF_ACTION * actions)
 
 
-# Action 1 pays where the state is high, and lowers the state.
-_TRADE_OFF = Scenario(
-    transition=_Quadratic([[0.2, 0.5], [-0.2, 0.5]]),
-    reward=_Quadratic([[0, 0.5, -0.1], [0.3, 1.0, -0.1]]),
-    state_noise=Noise(shared=0.25, own=0.25),
-    reward_noise=Noise(shared=1, own=1),
+_NONPOLYNOMIAL = replace(_TRADE_OFF, name="nonpolynomial", reward=_wave_reward)
+_HETEROSCEDASTIC = replace(
+    _TRADE_OFF,
+    name="heteroscedastic",
+    reward_noise=Noise(shared=_GrowingVariance(0.7), own=_GrowingVariance(0.7)),
+)
+_HEAVY_TAILED = replace(
+    _TRADE_OFF,
+    name="heavy-tailed",
+    state_noise=Noise(shared=0.25, own=0.25, df=4),
+    reward_noise=Noise(shared=1, own=1, df=3),
+    bounds=(-8, 8),
+)
+_INDEPENDENT = replace(
+    _TRADE_OFF, name="independent", state_noise=Noise(own=0.5), reward_noise=Noise(own=2)
+)
+_TREND = replace(
+    _TRADE_OFF,
+    name="trend",
+    trend=Trend(reward=np.linspace(0, 3, 30), state=np.linspace(-0.5, 0.5, 30)),
+    traits=[Trait(of="cluster", reward=0.5)],
 )
 
 
-def _with_traits(
-    name: str, slope: float = 0, confounding: float = 0.8, memory: float = 0.4, kept: float = 1
-) -> Scenario:
-    """Action 1 raises the state, and pays where it is low. One trait moves state and reward."""
-    return Scenario(
-        name=name,
-        transition=_Quadratic([[-0.2, memory], [0.2, memory]]),
-        reward=_Quadratic([[0, slope], [-0.1, slope - 0.25]]),
-        state_noise=Noise(shared=0.16, own=0.36),
-        reward_noise=Noise(shared=0.49, own=0.49),
-        traits=[
-            Trait(state=0.5, initial=0.5, reward=confounding, persistence=kept),
-            Trait(reward=(1 - confounding**2) ** 0.5, persistence=kept),
-            Trait(of="cluster", reward=0.5),
-        ],
-    )
+# The next state depends on the action alone, so Q* is exactly linear in the state
+
+_LINEAR = Scenario(
+    name="linear",
+    transition=_Quadratic([[0.25], [-0.25]]),
+    reward=_Quadratic([[0, 0.2], [0.5, 1.2]]),
+    state_noise=Noise(own=0.5),
+    reward_noise=Noise(shared=3, own=0.5),
+)
 
 
-def _three_stage_transition(states: Array, actions: Array, stage: int) -> Array:
-    return 0.7 * states[:, 0] + actions * (0.3 if stage == 1 else 0.5)
+# Unobserved heterogeneity: action 1 raises the state, and pays where it is low
+
+
+def _confounding_traits(correlation: float, persistence: float = 1) -> list[Trait]:
+    """A cluster effect on the reward, and subject effects on the state and the reward.
+
+    A subject's effect on the reward has variance 1, and this `correlation` with that on the state.
+    """
+    return [
+        Trait(state=0.5, initial=0.5, reward=correlation, persistence=persistence),
+        Trait(reward=(1 - correlation**2) ** 0.5, persistence=persistence),
+        Trait(of="cluster", reward=0.5),
+    ]
+
+
+_LASTING = Scenario(
+    name="lasting",
+    transition=_Quadratic([[-0.2, 0.4], [0.2, 0.4]]),
+    reward=_Quadratic([[0, 0], [-0.1, -0.25]]),
+    state_noise=Noise(shared=0.16, own=0.36),
+    reward_noise=Noise(shared=0.49, own=0.49),
+    traits=_confounding_traits(correlation=0.8),
+)
+# The state raises the reward, but subjects whose states are high have low rewards.
+_LASTING_REVERSED = replace(
+    _LASTING,
+    name="lasting-reversed",
+    reward=_Quadratic([[0, 0.3], [-0.1, 0.3 - 0.25]]),
+    traits=_confounding_traits(correlation=-0.8),
+)
+_FADING = replace(
+    _LASTING, name="fading", traits=_confounding_traits(correlation=0.8, persistence=0.8)
+)
+_SLOW = replace(_LASTING, name="slow", transition=_Quadratic([[-0.2, 0.85], [0.2, 0.85]]))
+
+
+# A study that ends: treatment costs now and pays later, so at the last stage it is all but wasted
+
+_STAGE_AUTOREGRESSION = 0.7
+_FIRST_STAGE_EFFECT = 0.3
+_LATER_STAGE_EFFECT = 0.5
+
+
+def _three_stage_transition(states: FloatArray, actions: IntArray, stage: int) -> FloatArray:
+    effect = _FIRST_STAGE_EFFECT if stage == 1 else _LATER_STAGE_EFFECT
+    return _STAGE_AUTOREGRESSION * states[:, 0] + actions * effect
+
+
+_THREE_STAGE = Scenario(
+    name="three-stage",
+    stages=3,
+    transition=_three_stage_transition,
+    reward=_Quadratic([[0, 1], [-0.4, 0.7]]),
+    state_noise=Noise(shared=0.3, own=0.2),
+    reward_noise=Noise(shared=2, own=0.5),
+)
 
 
 PRESETS = {
@@ -126,134 +239,45 @@ PRESETS = {
     for scenario in (
         _SYNTHETIC,
         _IHS,
-        replace(
-            _IHS,
-            name="ihs-released",
-            state_noise=Noise(shared=4.2, own=18.6 - 4.2, max_share=0.95),
-            reward_noise=Noise(shared=2.1, own=9.6 - 2.1, max_share=0.95),
-        ),
-        Scenario(
-            name="multistate",
-            transition=_multistate_transition,
-            reward=_multistate_reward,
-            n_actions=3,
-            initial=Normal([0, 0, 0], 1),
-            state_noise=Noise(shared=0.3, own=0.3),
-            reward_noise=Noise(shared=2, own=1),
-        ),
-        replace(_TRADE_OFF, name="nonpolynomial", reward=_wave_reward),
-        replace(
-            _TRADE_OFF,
-            name="heteroscedastic",
-            reward_noise=Noise(shared=_GrowingVariance(0.7), own=_GrowingVariance(0.7)),
-        ),
-        replace(
-            _TRADE_OFF,
-            name="heavy-tailed",
-            state_noise=Noise(shared=0.25, own=0.25, df=4),
-            reward_noise=Noise(shared=1, own=1, df=3),
-            bounds=(-8, 8),
-        ),
-        replace(
-            _TRADE_OFF, name="independent", state_noise=Noise(own=0.5), reward_noise=Noise(own=2)
-        ),
-        # The next state depends on the action alone, so Q* is exactly linear in the state.
-        Scenario(
-            name="linear",
-            transition=_Quadratic([[0.25], [-0.25]]),
-            reward=_Quadratic([[0, 0.2], [0.5, 1.2]]),
-            state_noise=Noise(own=0.5),
-            reward_noise=Noise(shared=3, own=0.5),
-        ),
-        _with_traits("lasting"),
-        _with_traits("lasting-reversed", slope=0.3, confounding=-0.8),
-        _with_traits("fading", kept=0.8),
-        _with_traits("slow", memory=0.85),
-        replace(
-            _TRADE_OFF,
-            name="trend",
-            trend=Trend(reward=np.linspace(0, 3, 30), state=np.linspace(-0.5, 0.5, 30)),
-            traits=[Trait(of="cluster", reward=0.5)],
-        ),
-        # Treatment costs now and pays later, so at the last stage it is all but wasted.
-        Scenario(
-            name="three-stage",
-            stages=3,
-            transition=_three_stage_transition,
-            reward=_Quadratic([[0, 1], [-0.4, 0.7]]),
-            state_noise=Noise(shared=0.3, own=0.2),
-            reward_noise=Noise(shared=2, own=0.5),
-        ),
+        _IHS_RELEASED,
+        _MULTISTATE,
+        _NONPOLYNOMIAL,
+        _HETEROSCEDASTIC,
+        _HEAVY_TAILED,
+        _INDEPENDENT,
+        _LINEAR,
+        _LASTING,
+        _LASTING_REVERSED,
+        _FADING,
+        _SLOW,
+        _TREND,
+        _THREE_STAGE,
     )
 }
 
 
 def extent(scenario: World) -> float:
-    """A bound that no state of a preset passes, by over ten standard deviations. Else infinity."""
-    known = PRESETS.get(scenario.name)
-    if (
-        not known
-        or not isinstance(scenario, Scenario)
-        or (known.transition, known.traits, known.trend)
-        != (scenario.transition, scenario.traits, scenario.trend)
-    ):
+    """A bound on the absolute value of the states, for the observation space.
+
+    It is finite only for a preset whose states move as they were built to, under mild noise.
+    """
+    preset = PRESETS.get(scenario.name)
+    if preset is None or not isinstance(scenario, Scenario):
         return np.inf
-    noise: Any = scenario.state_noise
-    mild = not (callable(noise.shared) or callable(noise.own) or noise.df or scenario.persistence)
-    return (
-        50.0
-        if mild
-        and known.initial is scenario.initial
-        and np.max(np.add(noise.shared, noise.own)) <= 1
-        else np.inf
+    moves_like_preset = (
+        scenario.transition is preset.transition
+        and scenario.initial is preset.initial
+        and scenario.traits == preset.traits
+        and scenario.trend is preset.trend
     )
+    if moves_like_preset and not scenario.persistence and _is_mild(scenario.state_noise):
+        return PRESET_EXTENT
+    return np.inf
 
 
-def make_scenario(scenario: World | PathLike = "synthetic", **options: Any) -> World:
-    """A scenario from its name, its saved file or itself, with any of `OPTIONS` applied."""
-    for name in options.keys() - OPTIONS:
-        raise unknown("environment option", name, [*OPTIONS, "cluster_size", "horizon"])
-    if isinstance(scenario, str) and scenario in PRESETS:
-        scenario = PRESETS[scenario]
-    elif scenario == sepsis.NAME:
-        scenario = sepsis.scenario()
-    elif isinstance(scenario, str | os.PathLike) and Path(scenario).is_file():
-        scenario = Scenario.load(scenario)
-    elif isinstance(scenario, str) and scenario in gym.registry:
-        scenario = _registered(scenario)
-    elif not isinstance(scenario, World):
-        raise unknown("scenario or scenario file", scenario, [*PRESETS, sepsis.NAME])
-    given = {
-        name: tuple(value) if isinstance(value, list) or np.ndim(value) else value
-        for name, value in options.items()
-        if value is not None
-    }
-    return _adjust(scenario, **given) if given else scenario
-
-
-@lru_cache(maxsize=16)
-def _registered(name: str) -> Foreign:
-    return Foreign(env=name)
-
-
-@lru_cache(maxsize=64)  # the same options give the same object, whose solution is cached in turn
-def _adjust(
-    scenario: Any, psi: float | None = None, persistence: float | None = None, **given: Any
-) -> World:
-    if psi is not None and given:
-        raise InputError(f"Give either psi or the variances ({', '.join(given)}), not both.")
-    changes: dict[str, Any] = {} if persistence is None else {"persistence": persistence}
-    if not isinstance(scenario, Scenario):
-        changes = scenario.reward_changes(psi, given | changes)
-        for name in (
-            {"shared", "transitions_shared"} & vars(scenario).keys() if psi is not None else ()
-        ):
-            changes[name] = psi * getattr(scenario, name)
-        return replace(scenario, **changes)
-    for target in ("state", "reward"):
-        noise = getattr(scenario, f"{target}_noise")
-        parts = {p: given[f"{target}_{p}"] for p in ("shared", "own") if f"{target}_{p}" in given}
-        changes[f"{target}_noise"] = (
-            replace(noise, **parts) if psi is None else with_psi(noise, psi)
-        )
-    return replace(scenario, **changes)
+def _is_mild(noise: Noise) -> bool:
+    """Whether the noise is normal, with a constant and small variance."""
+    if has_variance_function(noise) or noise.df:
+        return False
+    total_variance = np.asarray(noise.shared) + np.asarray(noise.own)
+    return bool(total_variance.max() <= MILD_STATE_VARIANCE)

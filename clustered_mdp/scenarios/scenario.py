@@ -1,29 +1,42 @@
-"""`Scenario`: the dynamics that environments, collection and the exact solver all read."""
+"""`Scenario`: the dynamics that environments, collection and the exact solver all read.
+
+This module holds the fields and their checks. `cohort` simulates them, `storage` saves them, and
+`values.grid` says which of them rule out an exact solution.
+"""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache, partial
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.scenarios.cohort import Cohort
-from clustered_mdp.scenarios.lasting import Trait, Trend, loadings
 from clustered_mdp.scenarios.noise import Noise, Normal, variances
-from clustered_mdp.scenarios.world import World
+from clustered_mdp.scenarios.traits import Trait, Trend, stack_loadings
+from clustered_mdp.scenarios.world import (
+    AdditiveWorld,
+    Bounds,
+    InitialLaw,
+    MeanFunction,
+    TerminalRule,
+)
 
 if TYPE_CHECKING:
     from clustered_mdp.data.dataset import ClusteredDataset
 
+# A new scenario is tried on a state for each action, and on this many more. Their number is then
+# unlikely to equal that of the state variables, which would hide a transposed result.
+EXTRA_TRIAL_STATES = 16
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Scenario(World):
+class Scenario(AdditiveWorld):
     """S′ = transition(S, A) + state noise, and R = reward(S, A) + reward noise.
 
     Args:
@@ -35,7 +48,7 @@ class Scenario(World):
         bounds: (low, high), numbers or one per state variable, to which states are clipped.
         persistence: the correlation of a cluster's shared effects from one time to the next.
             Above 0 the process is no longer Markov in the state, which GFQI assumes.
-        traits: what lasts in subjects and clusters, unobserved.
+        traits: unobserved subject and cluster effects.
         trend: what the calendar adds in every cluster.
         stages: the number of decisions, in a study that ends. `transition` and `reward` may then
             ask for `stage`, which counts from 1. Policies see it as one more state variable.
@@ -43,126 +56,173 @@ class Scenario(World):
         name: shown in benchmark results.
     """
 
-    transition: Callable[..., Array]
-    reward: Callable[..., Array]
+    transition: MeanFunction
+    reward: MeanFunction
     n_actions: int = 2
-    initial: Callable[[np.random.Generator, int], Array] = field(default_factory=Normal)
+    initial: InitialLaw = field(default_factory=Normal)
     state_noise: Noise = field(default_factory=Noise)
     reward_noise: Noise = field(default_factory=Noise)
-    bounds: tuple[ArrayLike, ArrayLike] | None = None
+    bounds: Bounds | None = None
     persistence: float = 0.0
     traits: Sequence[Trait] = ()
     trend: Trend | None = None
     stages: int | None = None
-    terminal: Callable[[Array], Array] | None = None
+    terminal: TerminalRule | None = None
     name: str = "custom"
     state_dim: int = field(init=False)
 
     def __post_init__(self) -> None:
-        within_limit("actions", whole_number("n_actions", self.n_actions), "Merge some actions.")
+        self._check_settings()
+        if self.stages is not None:
+            # The first stage is a scenario of its own, and making it runs the checks below.
+            first_stage = self.at(1)
+            self._set_fields(state_dim=first_stage.state_dim, traits=first_stage.traits)
+            return
+        trial_states = self._draw_trial_states()
+        self._set_fields(state_dim=trial_states.shape[1])
+        self._check_functions(trial_states)
+        self._set_fields(traits=_as_traits(self.traits))
+        self._check_unobserved()
+
+    @property
+    def ends(self) -> bool:
+        """Whether episodes end, after the last stage or in a terminal state."""
+        return bool(self.stages or self.terminal)
+
+    @property
+    def hides_state(self) -> bool:
+        """Whether something unobserved moves the state, so that the state is not Markov."""
+        if self.trend and np.any(self.trend.state):
+            return True
+        return any(np.any(trait.state) or np.any(trait.initial) for trait in self.traits)
+
+    def start(self, sizes: IntArray, rng: np.random.Generator) -> Cohort:
+        """Draw new subjects, in clusters of these sizes."""
+        return Cohort(self, sizes, rng)
+
+    def at(self, stage: int) -> "Scenario":
+        """The dynamics of one stage, counted from 1, as if they held for ever."""
+        if not self.stages:
+            return self
+        if not _depends_on_stage(self):
+            stage = 1  # all stages then share one object, and whatever is cached for it
+        return _stage_scenario(self, min(stage, self.stages))
+
+    # These three import their modules late, because simulating needs neither of them.
+
+    @staticmethod
+    def from_dataset(data: "ClusteredDataset", degree: int = 2) -> "Scenario":
+        """A simulator fitted to data: polynomial means, variance components and any traits."""
+        from clustered_mdp.scenarios.fitted import fit_fields
+
+        return Scenario(**fit_fields(data, degree))
+
+    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write a scenario made by `from_dataset` as JSON."""
+        from clustered_mdp.scenarios.storage import write_scenario
+
+        write_scenario(self, path, overwrite=overwrite)
+
+    @staticmethod
+    def load(path: PathLike) -> "Scenario":
+        """Open a file written by `save`."""
+        from clustered_mdp.scenarios.storage import read_fields
+
+        fields = read_fields(path)
+        with reading(path, "a scenario"):
+            return Scenario(**fields)
+
+    def _check_settings(self) -> None:
+        n_actions = whole_number("n_actions", self.n_actions)
+        within_limit("actions", n_actions, "Merge some actions.")
         fraction("persistence", self.persistence, allow_one=True)
         if self.bounds is not None and np.any(np.greater(*self.bounds)):
             raise InputError(f"bounds must be (low, high), not {self.bounds}.")
         if self.stages is not None:
             whole_number("stages", self.stages)
-            for name in ("state_dim", "traits"):
-                object.__setattr__(self, name, getattr(self.at(1), name))
-            return
-        # A trial run finds a wrong shape now, where broadcasting could hide it later.
-        count = self.n_actions + 16
-        states = as_states(self.initial(np.random.default_rng(0), count), name="initial(rng, n)")
-        states = states if self.bounds is None else np.clip(states, *self.bounds)
-        actions = np.arange(count) % self.n_actions
-        object.__setattr__(self, "state_dim", states.shape[1])
-        for name, noise, width in (
-            ("transition", self.state_noise, self.state_dim),
-            ("reward", self.reward_noise, 1),
-        ):
-            means = as_floats(f"{name}(states, actions)", getattr(self, name)(states, actions))
-            if means.shape != (count, width) and (width > 1 or means.shape != (count,)):
-                raise InputError(
-                    f"{name}(states, actions) must return {width} value(s) per state, but "
-                    f"returned shape {means.shape} for states of shape {states.shape}."
-                )
-            if any(
-                v.shape[-1:] not in ((), (1,), (width,)) for v in variances(noise, states, actions)
-            ):
-                raise InputError(f"Give the {name}'s noise one variance, or exactly {width}.")
-        if self.terminal and np.shape(self.terminal(states)) not in ((count,), (count, 1)):
+
+    def _draw_trial_states(self) -> FloatArray:
+        drawn = self.initial(np.random.default_rng(0), self.n_actions + EXTRA_TRIAL_STATES)
+        states = as_states(drawn, name="initial(rng, n)")
+        if self.bounds is None:
+            return states
+        return np.clip(states, *self.bounds)
+
+    def _check_functions(self, states: FloatArray) -> None:
+        """Try the user's functions, to find a wrong shape that broadcasting could hide later."""
+        n_states = self.n_actions + EXTRA_TRIAL_STATES
+        actions = np.arange(n_states) % self.n_actions
+        _check_mean("transition", self.transition, states, actions, width=self.state_dim)
+        _check_noise("transition", self.state_noise, states, actions, width=self.state_dim)
+        _check_mean("reward", self.reward, states, actions, width=1)
+        _check_noise("reward", self.reward_noise, states, actions, width=1)
+        if self.terminal and np.shape(self.terminal(states)) not in ((n_states,), (n_states, 1)):
             raise InputError("terminal(states) must return True or False for each state.")
-        if not all(
-            isinstance(each, Trait) for each in np.atleast_1d(np.array(self.traits, object))
-        ):
-            raise InputError(f"traits must be a list of Trait, not {self.traits!r}.")
-        object.__setattr__(self, "traits", tuple(np.atleast_1d(np.array(self.traits, object))))
-        self._check_lasting()
 
-    def _check_lasting(self) -> None:
-        dim = self.state_dim
-        for name, width in (
-            ("state", dim),
-            ("initial", dim),
-            ("reward", 1),
-            ("effect", self.n_actions - 1),
-        ):
-            loadings(self.traits, name, width)
-        if self.trend is not None and not isinstance(self.trend, Trend):
+    def _check_unobserved(self) -> None:
+        """Check that the traits and the trend fit the numbers of state variables and actions."""
+        stack_loadings(self.traits, self.state_dim, self.n_actions)
+        if self.trend is None:
+            return
+        if not isinstance(self.trend, Trend):
             raise InputError(f"trend must be a Trend, not {self.trend!r}.")
-        if self.trend and np.shape(self.trend.at(0)[0]) not in ((), (1,), (dim,)):
-            raise InputError(f"Give the trend's state one level per time, or exactly {dim}.")
+        state_level, _ = self.trend.at(0)
+        if np.shape(state_level) not in ((), (1,), (self.state_dim,)):
+            raise InputError(
+                f"Give the trend's state one level per time, or exactly {self.state_dim}."
+            )
 
-    @property
-    def ends(self) -> bool:
-        return bool(self.stages or self.terminal)
 
-    def start(self, sizes: Array, rng: np.random.Generator) -> Cohort:
-        return Cohort(self, sizes, rng)
+def _check_mean(
+    name: str, function: MeanFunction, states: FloatArray, actions: IntArray, width: int
+) -> None:
+    means = as_floats(f"{name}(states, actions)", function(states, actions))
+    is_matrix = means.shape == (len(actions), width)
+    is_flat_column = width == 1 and means.shape == (len(actions),)
+    if not is_matrix and not is_flat_column:
+        raise InputError(
+            f"{name}(states, actions) must return {width} value(s) per state, but "
+            f"returned shape {means.shape} for states of shape {states.shape}."
+        )
 
-    def at(self, stage: int) -> "Scenario":
-        """The dynamics of one stage, as if they held for ever."""
-        if not self.stages:
-            return self
-        return _at(self, min(stage, self.stages) if _asking(self) else 1)
 
-    @property
-    def hides_state(self) -> bool:
-        """Whether a trait or the trend moves the state, which then says something of them."""
-        moves = [x for trait in self.traits for x in (trait.state, trait.initial)]
-        return any(np.any(x) for x in [*moves, self.trend.state if self.trend else 0])
+def _check_noise(
+    name: str, noise: Noise, states: FloatArray, actions: IntArray, width: int
+) -> None:
+    for variance in variances(noise, states, actions):
+        if variance.ndim > 0 and variance.shape[-1] not in (1, width):
+            raise InputError(f"Give the {name}'s noise one variance, or exactly {width}.")
 
-    @staticmethod
-    def from_dataset(data: "ClusteredDataset", degree: int = 2) -> "Scenario":
-        """A simulator fitted to data: polynomial means, variance components and any traits."""
-        from clustered_mdp.scenarios import fitted
 
-        return Scenario(**fitted.fit(data, degree))
+def _as_traits(given: object) -> tuple[Trait, ...]:
+    """A tuple of traits, from a sequence of them or from a single one."""
+    traits = tuple(np.atleast_1d(np.array(given, dtype=object)))
+    if not all(isinstance(trait, Trait) for trait in traits):
+        raise InputError(f"traits must be a list of Trait, not {given!r}.")
+    return traits
 
-    def save(self, path: PathLike, *, overwrite: bool = False) -> None:
-        """Write a scenario made by `from_dataset` as JSON."""
-        from clustered_mdp.scenarios import fitted
 
-        fitted.save(vars(self), path, overwrite)
+def _asks_for_stage(function: MeanFunction) -> bool:
+    return "stage" in inspect.signature(function).parameters
 
-    @staticmethod
-    def load(path: PathLike) -> "Scenario":
-        """Open a file written by `save`."""
-        from clustered_mdp.scenarios import fitted
 
-        content = fitted.load(path)
-        with reading(path, "a scenario"):
-            return Scenario(**content)
+def _with_stage(function: MeanFunction, stage: int) -> MeanFunction:
+    return partial(function, stage=stage) if _asks_for_stage(function) else function
+
+
+# Every step needs the next two, and reading a signature or checking a new scenario is slow.
 
 
 @lru_cache(maxsize=64)
-def _asking(scenario: Scenario) -> list[str]:
-    """Those of its functions that take the stage."""
-    names = ("transition", "reward")
-    return [n for n in names if "stage" in inspect.signature(getattr(scenario, n)).parameters]
+def _depends_on_stage(scenario: Scenario) -> bool:
+    return _asks_for_stage(scenario.transition) or _asks_for_stage(scenario.reward)
 
 
 @lru_cache(maxsize=1024)
-def _at(scenario: Scenario, stage: int) -> Scenario:
-    told: dict[str, Any] = {
-        n: partial(getattr(scenario, n), stage=stage) for n in _asking(scenario)
-    }
-    return replace(scenario, stages=None, **told)
+def _stage_scenario(scenario: Scenario, stage: int) -> Scenario:
+    return replace(
+        scenario,
+        stages=None,
+        transition=_with_stage(scenario.transition, stage),
+        reward=_with_stage(scenario.reward, stage),
+    )

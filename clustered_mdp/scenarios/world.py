@@ -1,98 +1,120 @@
-"""What environments, collection and values ask of any kind of scenario."""
+"""The interfaces through which environments, collection and values read any kind of scenario.
+
+A `World` describes the dynamics and never changes. Its `start` draws `Subjects`, who hold all that
+does change: their states, the time and the random numbers.
+"""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from typing import Any, Protocol
+from collections.abc import Callable, Mapping, Sequence
+from typing import Protocol, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.checks import option, unknown
-from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.scenarios.noise import Noise, variances, with_psi
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.policies import PolicyLike
+from clustered_mdp.scenarios.noise import Noise
+from clustered_mdp.scenarios.traits import Trait, Trend
+
+Bounds: TypeAlias = tuple[ArrayLike, ArrayLike]
+"""The lowest and the highest state, each a number or one number per state variable."""
+
+MeanFunction: TypeAlias = Callable[..., FloatArray]
+"""Maps (N, d) states and (N,) actions, and the `stage` if it asks, to a mean for each subject."""
+
+InitialLaw: TypeAlias = Callable[[np.random.Generator, int], FloatArray]
+"""Draws that many first states, as (count, d)."""
+
+TerminalRule: TypeAlias = Callable[[FloatArray], Array]
+"""Maps (N, d) states to (N,) whether an episode ends on reaching them."""
 
 
 class Subjects(Protocol):
-    """Clusters under way, one after another in flat arrays."""
+    """The N subjects of some clusters under way, one cluster after another in flat arrays.
 
-    sizes: Array
+    Attributes:
+        sizes: (clusters,) the number of subjects in each cluster.
+        rng: the source of all their random numbers.
+        time: the number of steps taken so far.
+        traits: (N, traits) the unobserved traits that will act in the coming step.
+        active: (N,) who takes the coming step. The others stand still, and get no reward.
+    """
+
+    sizes: IntArray
     rng: np.random.Generator
     time: int
-    traits: Array  # (N, traits)
-    active: Array  # (N,) who takes the coming step. The others stand still, and get no reward.
+    traits: FloatArray
+    active: BoolArray
 
     @property
-    def ended(self) -> Array:
+    def ended(self) -> BoolArray:
         """(N,) whose episode has ended. Anyone else who is not active was cut short."""
 
     @property
-    def observed(self) -> Array:
+    def observed(self) -> FloatArray:
         """(N, d) a copy of what policies see."""
 
-    def step(self, actions: Array, noise_free_rewards: bool = False) -> Array: ...
+    def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
+        """Take the (N,) actions, and return the (N,) rewards."""
 
 
 class World(ABC):
-    """The defaults are those of a world with nothing hidden, whose episodes end."""
+    """Any kind of scenario. The defaults are those of one with no stages and nothing hidden."""
 
     name: str
     n_actions: int
     state_dim: int
     reward_noise: Noise
-    bounds: Any
+    bounds: Bounds | None
     stages: int | None = None
     horizon: int | None = None  # the steps that an episode may take, unless the user says
-    traits: Sequence[Any] = ()
-    trend: Any = None
-    behaviours: Mapping[str, Any] = {}  # policies that can be asked for by name
+    traits: Sequence[Trait] = ()
+    trend: Trend | None = None
+    behaviours: Mapping[str, PolicyLike] = {}  # policies that can be asked for by name
 
     @property
     def ends(self) -> bool:
+        """Whether an episode can end by itself, and not only be cut off at a horizon."""
         return True
 
+    @abstractmethod
+    def start(self, sizes: IntArray, rng: np.random.Generator) -> Subjects:
+        """Draw new subjects, in clusters of these sizes."""
+
     def __deepcopy__(self, memo: dict) -> "World":
-        """It never changes, and its tables can be large. Gymnasium copies arguments."""
+        """Gymnasium copies its arguments, but a world never changes and its tables can be large."""
         return self
 
+    def _set_fields(self, **values: object) -> None:
+        """Store what `__post_init__` has checked or derived, although the dataclass is frozen."""
+        for name, value in values.items():
+            object.__setattr__(self, name, value)
+
+
+class AdditiveWorld(World):
+    """A world whose next state and reward are a mean plus noise.
+
+    `Scenario` is the only one, and documents these fields. They are declared here so that the
+    modules that it imports can name its type without importing it in turn.
+    """
+
+    transition: MeanFunction
+    reward: MeanFunction
+    initial: InitialLaw
+    state_noise: Noise
+    persistence: float
+    terminal: TerminalRule | None
+
     @abstractmethod
-    def start(self, sizes: Array, rng: np.random.Generator) -> Subjects: ...
-
-    def reward_changes(self, psi: float | None, given: dict[str, Any]) -> dict[str, Any]:
-        """The `reward_noise` for an environment's options, where states have no additive noise."""
-        parts = {name.removeprefix("reward_"): value for name, value in given.items()}
-        for name in parts.keys() - {"shared", "own"}:
-            raise InputError(
-                f"The scenario {self.name!r} has no {name}. It takes {option('psi', 2)}, "
-                "reward_shared and reward_own."
-            )
-        noise = Noise(**vars(self.reward_noise) | parts)
-        return {"reward_noise": noise if psi is None else with_psi(noise, psi)}
+    def at(self, stage: int) -> "AdditiveWorld":
+        """The dynamics of one stage, counted from 1."""
 
 
-def additive_noise(
-    noise: Noise,
-    effects: Array,
-    sizes: Array,
-    states: Array,
-    actions: Array,
-    rng: np.random.Generator,
-) -> Array:
-    """(N, width) from the clusters' (n, width) standard normal effects, and own draws."""
-    shared, own = variances(noise, states, actions)
-    total = effects.repeat(sizes, axis=0)
-    total *= np.sqrt(shared)
-    if callable(noise.own) or own.any():
-        draws = rng.standard_normal(total.shape)
-        draws *= np.sqrt(own)
-        total += draws
-    if noise.df is not None:  # one mixing draw per block keeps the correlation as asked
-        mixing = (noise.df - 2) / rng.chisquare(noise.df, effects.shape)
-        total *= np.sqrt(mixing).repeat(sizes, axis=0)
-    return total
-
-
-def named_policy(policy: Any, scenario: World) -> Any:
+def named_policy(policy: PolicyLike | str, scenario: World) -> PolicyLike:
     """The scenario's behaviour of that name. Any other policy stands for itself."""
-    if isinstance(policy, str) and policy not in scenario.behaviours:
+    if not isinstance(policy, str):
+        return policy
+    if policy not in scenario.behaviours:
         raise unknown(f"behaviour of {scenario.name} called", policy, scenario.behaviours)
-    return scenario.behaviours[policy] if isinstance(policy, str) else policy
+    return scenario.behaviours[policy]

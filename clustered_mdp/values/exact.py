@@ -1,101 +1,92 @@
-"""Exact values and optimal policies, for one state variable or finitely many states."""
+"""Exact values and optimal policies, for one state variable or finitely many states.
+
+Estimand: one subject's long-run average reward, and their discounted return from the initial law.
+Where episodes end, the total reward takes the place of the average.
+
+Equation: a policy makes the states a Markov chain with transitions P and mean rewards r, whose
+values are V = (I − γP)⁻¹ r. Optimal policies come from policy iteration or, with stages, from
+backward induction.
+
+Assumptions: the observed state is Markov, and the policy acts on each subject alone. A continuous
+state is rounded to the cells of `grid`, which is the only approximation that matters.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_states, fraction
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.data.columns import check_stages
-from clustered_mdp.envs.base import scenario_of
-from clustered_mdp.policies import Policy, action_probabilities, cluster_size_of
-from clustered_mdp.scenarios.finite import FiniteScenario
+from clustered_mdp.envs.base import Environment, scenario_of
+from clustered_mdp.policies import Policy, PolicyLike, action_probabilities, cluster_size_of
+from clustered_mdp.scenarios.finite import FiniteScenario, state_values
 from clustered_mdp.scenarios.world import World, named_policy
 from clustered_mdp.values import tabular
-from clustered_mdp.values.grid import POINTS_PER_CELL, Grid, NoExactSolution, discretise
+from clustered_mdp.values.grid import NoExactSolution, discretise
 from clustered_mdp.values.value import Value
 
 # Discounting by 1 − ε gives the long-run average to O(ε). Unlike the stationary equations it
 # also holds where the chain has several recurrent classes.
 LONG_RUN = 1 - 1e-8
+# Policy iteration settles in a few rounds. The limit stops it if rounding makes tied actions cycle.
+MAX_POLICY_ITERATIONS = 50
+
+
+class HasQValues(Protocol):
+    def q_values(self, states: FloatArray) -> FloatArray:
+        """The (N, K) value of each action in (N, d) states."""
 
 
 @dataclass(frozen=True, eq=False)
 class OptimalPolicy:
-    """Greedy in the optimal Q-function, which is interpolated between grid points."""
+    """The policy that is greedy in the optimal Q-function, interpolated between grid points."""
 
-    points: Array
-    table: Array
+    points: FloatArray  # (points,) in increasing order
+    table: FloatArray  # (points, K) the Q-values there
 
-    def q_values(self, states: Any) -> Array:
-        """(N, 1) -> (N, n_actions)."""
-        x = as_states(states, 1)[:, 0]
-        return np.column_stack([np.interp(x, self.points, q) for q in self.table.T])
+    def q_values(self, states: ArrayLike) -> FloatArray:
+        """The (N, K) value of each action in (N, 1) states."""
+        positions = as_states(states, 1)[:, 0]
+        columns = [np.interp(positions, self.points, q_of_action) for q_of_action in self.table.T]
+        return np.column_stack(columns)
 
-    def predict(self, states: Any) -> Array:
+    def predict(self, states: ArrayLike) -> IntArray:
+        """The (N,) best actions."""
         return self.q_values(states).argmax(axis=1)
 
 
 @dataclass(frozen=True, eq=False)
 class ByStage:
-    """A policy for each stage, which is the last state variable."""
+    """A policy for each stage. The stage counts from 1, and is the last state variable."""
 
-    policies: Sequence[Any]
+    policies: Sequence[HasQValues]
 
-    def q_values(self, states: Any) -> Array:
+    def q_values(self, states: ArrayLike) -> FloatArray:
+        """The (N, K) value of each action in (N, d + 1) states."""
         states = as_states(states)
         check_stages(states, len(self.policies))
-        pieces = rows_by_group(states[:, -1].astype(int))
-        found = np.vstack([self.policies[t - 1].q_values(states[rows, :-1]) for t, rows in pieces])
-        return found[np.argsort(np.argsort(states[:, -1], kind="stable"))]
+        stages = states[:, -1].astype(int)
+        pieces = [
+            self.policies[stage - 1].q_values(states[rows, :-1])
+            for stage, rows in rows_by_group(stages)
+        ]
+        in_stage_order = np.vstack(pieces)
+        q_values = np.empty_like(in_stage_order)
+        q_values[np.argsort(stages, kind="stable")] = in_stage_order
+        return q_values
 
-    def predict(self, states: Any) -> Array:
+    def predict(self, states: ArrayLike) -> IntArray:
+        """The (N,) best actions."""
         return self.q_values(states).argmax(axis=1)
 
 
-def _chain(grid: Grid, probabilities: Array) -> tuple[Array, Array]:
-    """The (C, C) moves and (C,) rewards of the cells under a policy."""
-    cells = len(grid.initial)
-    weights = probabilities.reshape(cells, 1, -1) / POINTS_PER_CELL
-    moves = weights @ grid.moves.reshape(cells, -1, cells)
-    return moves[:, 0], (weights @ grid.rewards.reshape(cells, -1, 1))[:, 0, 0]
-
-
-def _state_values(moves: Array, rewards: Array, gamma: float) -> Array:
-    """V = (I − γP)⁻¹ r."""
-    return np.linalg.solve(np.eye(len(rewards)) - gamma * moves, rewards)
-
-
-@lru_cache(maxsize=64)
-def _policy_iteration(scenario: World, gamma: float) -> OptimalPolicy:
-    grid = discretise(scenario)
-    q = grid.rewards
-    for _ in range(50):
-        greedy = q.argmax(axis=-1)
-        values = _state_values(*_chain(grid, np.eye(scenario.n_actions)[greedy]), gamma)
-        offset = values.mean() if gamma == LONG_RUN and not scenario.ends else 0
-        q = grid.rewards + gamma * grid.moves @ (values - offset)
-        if np.array_equal(q.argmax(axis=-1), greedy):
-            break
-    return OptimalPolicy(grid.points[:, 0], q.reshape(-1, scenario.n_actions))
-
-
-@lru_cache(maxsize=64)
-def _backward_induction(scenario: World, gamma: float) -> ByStage:
-    policies, values = [], np.zeros(len(discretise(scenario).initial))
-    for stage in range(scenario.stages or 0, 0, -1):
-        grid = discretise(scenario, stage)
-        q = grid.rewards + gamma * grid.moves @ values
-        policies.append(OptimalPolicy(grid.points[:, 0], q.reshape(-1, scenario.n_actions)))
-        values = q.max(axis=-1).mean(axis=1)
-    return ByStage(policies[::-1])
-
-
-def optimal_policy(env: Any, gamma: float | None = None) -> Policy:
+def optimal_policy(env: Environment | World | str, gamma: float | None = None) -> Policy:
     """The policy with the best `.average` value or, given `gamma`, discounted return.
 
     It has `predict` and, unless the scenario is finite, `q_values`.
@@ -103,25 +94,17 @@ def optimal_policy(env: Any, gamma: float | None = None) -> Policy:
     """
     scenario = scenario_of(env)
     discount = 1.0 if gamma is None else fraction("gamma", gamma, allow_one=scenario.ends)
-    if isinstance(scenario, FiniteScenario):
-        return tabular.policy_iteration(scenario, min(discount, LONG_RUN))
     if scenario.stages:
-        return _backward_induction(scenario, discount)
-    return _policy_iteration(scenario, min(discount, LONG_RUN))
+        return _backward_induction(scenario, scenario.stages, discount)
+    discount = min(discount, LONG_RUN)
+    if isinstance(scenario, FiniteScenario):
+        return tabular.policy_iteration(scenario, discount)
+    return _policy_iteration(scenario, discount)
 
 
-def _staged_value(policy: Policy, scenario: World, gamma: float) -> Value:
-    reached, totals = discretise(scenario).initial, np.zeros(2)
-    for time in range(scenario.stages or 0):
-        grid = discretise(scenario, time + 1)
-        states = np.column_stack([grid.points, np.full(len(grid.points), time + 1)])
-        moves, rewards = _chain(grid, action_probabilities(policy, states, scenario.n_actions))
-        totals += np.array([1, gamma**time]) * (reached @ rewards)
-        reached = reached @ moves
-    return Value(*totals.tolist())
-
-
-def exact_value(policy: Policy, env: Any, gamma: float = 0.9) -> Value:
+def exact_value(
+    policy: PolicyLike | str, env: Environment | World | str, gamma: float = 0.9
+) -> Value:
     """A policy's `.average` and `.discounted` value. None is the uniformly random policy."""
     scenario = scenario_of(env)
     fraction("gamma", gamma, allow_one=scenario.ends)
@@ -129,14 +112,68 @@ def exact_value(policy: Policy, env: Any, gamma: float = 0.9) -> Value:
     if cluster_size_of(policy) > 1:
         raise NoExactSolution("the policy looks at a whole cluster")
     if scenario.stages:
-        return _staged_value(policy, scenario, gamma)
+        return _value_over_stages(policy, scenario, scenario.stages, gamma)
+
     if isinstance(scenario, FiniteScenario):
-        initial, chain = scenario.initial, tabular.chain(policy, scenario)
+        initial = scenario.initial
+        probabilities = action_probabilities(policy, scenario.features, scenario.n_actions)
+        transitions, rewards = scenario.chain(probabilities)
     else:
         grid = discretise(scenario)
         initial = grid.initial
-        chain = _chain(grid, action_probabilities(policy, grid.points, scenario.n_actions))
-    total, discounted = (
-        initial @ _state_values(*chain, g) for g in (LONG_RUN, min(gamma, LONG_RUN))
-    )
-    return Value(float(total * (1 if scenario.ends else 1 - LONG_RUN)), float(discounted))
+        probabilities = action_probabilities(policy, grid.points, scenario.n_actions)
+        transitions, rewards = grid.chain(probabilities)
+
+    total = initial @ state_values(transitions, rewards, LONG_RUN)
+    average = total if scenario.ends else total * (1 - LONG_RUN)
+    discounted = initial @ state_values(transitions, rewards, min(gamma, LONG_RUN))
+    return Value(average=float(average), discounted=float(discounted))
+
+
+def _value_over_stages(policy: PolicyLike, scenario: World, n_stages: int, gamma: float) -> Value:
+    """Carry the distribution of the states forward, and add up each stage's mean reward."""
+    occupancy = discretise(scenario).initial
+    total = 0.0
+    discounted = 0.0
+    for stage in range(1, n_stages + 1):
+        grid = discretise(scenario, stage)
+        observed = np.column_stack([grid.points, np.full(len(grid.points), stage)])
+        probabilities = action_probabilities(policy, observed, scenario.n_actions)
+        transitions, rewards = grid.chain(probabilities)
+        mean_reward = float(occupancy @ rewards)
+        total += mean_reward
+        discounted += float(gamma ** (stage - 1)) * mean_reward
+        occupancy = occupancy @ transitions
+    return Value(average=total, discounted=discounted)
+
+
+@lru_cache(maxsize=64)
+def _policy_iteration(scenario: World, gamma: float) -> OptimalPolicy:
+    """The optimal policy on the grid, starting from the one that takes the best reward."""
+    grid = discretise(scenario)
+    q_values = grid.rewards
+    for _ in range(MAX_POLICY_ITERATIONS):
+        greedy = q_values.argmax(axis=-1)
+        transitions, rewards = grid.chain(np.eye(scenario.n_actions)[greedy])
+        values = state_values(transitions, rewards, gamma)
+        if gamma == LONG_RUN and not scenario.ends:
+            # All values share a huge constant, which would drown the differences between actions.
+            values = values - values.mean()
+        q_values = grid.rewards + gamma * grid.transitions @ values
+        if np.array_equal(q_values.argmax(axis=-1), greedy):
+            break
+    return OptimalPolicy(grid.points[:, 0], q_values.reshape(-1, scenario.n_actions))
+
+
+@lru_cache(maxsize=64)
+def _backward_induction(scenario: World, n_stages: int, gamma: float) -> ByStage:
+    """The optimal policy of each stage, from the last to the first."""
+    policies: list[OptimalPolicy] = []
+    next_values = np.zeros_like(discretise(scenario).initial)
+    for stage in range(n_stages, 0, -1):
+        grid = discretise(scenario, stage)
+        q_values = grid.rewards + gamma * grid.transitions @ next_values
+        table = q_values.reshape(-1, scenario.n_actions)
+        policies.insert(0, OptimalPolicy(grid.points[:, 0], table))
+        next_values = q_values.max(axis=-1).mean(axis=1)
+    return ByStage(policies)

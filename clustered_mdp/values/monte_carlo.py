@@ -1,60 +1,107 @@
-"""Values by simulation, for any scenario."""
+"""A policy's value by simulation, for any scenario.
+
+Estimand: the long-run average reward, and the discounted return from the initial law. Where
+episodes end, the total reward takes the place of the average.
+
+Equation: the mean over independent clusters of each one's mean return, with the standard error of
+a mean. Rewards are simulated without their noise, which has mean zero and would only add variance.
+
+Assumptions: the states are near their stationary law after the burn-in, and what the horizon cuts
+off is negligible.
+"""
 
 import math
-from typing import Any
+from dataclasses import dataclass
+from types import EllipsisType
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import fraction, whole_number, within_limit
 from clustered_mdp.common.progress import track
-from clustered_mdp.envs.base import scenario_of
-from clustered_mdp.policies import Policy, action_probabilities, cluster_size_of, sample_actions
+from clustered_mdp.envs.base import Environment, scenario_of
+from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
 from clustered_mdp.scenarios.world import World, named_policy
 from clustered_mdp.values.value import Value
 
+# An endless scenario runs until the discount factor is this small. It runs for at least so many
+# steps whatever the discount, because the long-run average needs them.
+NEGLIGIBLE_DISCOUNT = 1e-5
+MIN_HORIZON = 100
+# Where episodes end but have no limit. The run stops as soon as all of them have ended.
+EPISODE_LIMIT = 1000
+# The long-run average leaves out one part in this many of the horizon. A longer burn-in would
+# forget the initial law better, and leave fewer steps to average.
+BURN_IN_PARTS = 5
+MIN_CLUSTERS = 2  # the fewest that give a standard error
+# With fewer transitions, simulating is over too soon for a progress bar to help.
+TRANSITIONS_FOR_A_PROGRESS_BAR = 10_000_000
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Experiment:
+    """A simulation in which any policy can be run. All of them meet the same noise."""
+
+    scenario: World
+    gamma: float
+    sizes: IntArray  # (clusters,) the number of subjects in each
+    horizon: int
+    burn_in: int
+    seed: int
+
+    def returns(self, policy: PolicyLike | str) -> FloatArray:
+        """(2, clusters): each cluster's average reward, and its discounted return, per subject."""
+        scenario = self.scenario
+        rng = np.random.default_rng(self.seed)
+        cohort = scenario.start(self.sizes, rng)
+        policy = named_policy(policy, scenario)
+        n_subjects = int(self.sizes.sum())
+        is_long = n_subjects * self.horizon > TRANSITIONS_FOR_A_PROGRESS_BAR
+
+        totals = np.zeros((2, n_subjects))
+        for time in track(range(self.horizon), "Simulating", self.horizon, long=is_long):
+            probabilities = action_probabilities(policy, cohort.observed, scenario.n_actions)
+            rewards = cohort.step(sample_actions(probabilities, rng), noise_free_rewards=True)
+            totals += np.outer([self._weight_in_average(time), self.gamma**time], rewards)
+            if not cohort.active.any():
+                break
+        first_subjects = np.cumsum(self.sizes) - self.sizes
+        return np.add.reduceat(totals, first_subjects, axis=1) / self.sizes
+
+    def _weight_in_average(self, time: int) -> float:
+        if self.scenario.ends:  # the "average" is then an episode's total
+            return 1.0
+        if time < self.burn_in:
+            return 0.0
+        return 1 / (self.horizon - self.burn_in)
+
 
 def default_horizon(scenario: World, gamma: float) -> int:
-    """Long enough for episodes to end, or the discounted tail to be a hundred-thousandth."""
+    """Enough steps for episodes to end, or for the rest of the discounted return to vanish."""
     if scenario.ends:
-        return scenario.stages or scenario.horizon or 1000
-    return max(100, math.ceil(math.log(1e-5) / math.log(max(gamma, 0.5))))
+        return scenario.stages or scenario.horizon or EPISODE_LIMIT
+    if gamma**MIN_HORIZON <= NEGLIGIBLE_DISCOUNT:
+        return MIN_HORIZON
+    return max(MIN_HORIZON, math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(gamma)))
 
 
-def rollout(
-    policy: Policy,
-    scenario: World,
-    gamma: float,
-    sizes: Array,
-    horizon: int,
-    burn_in: int,
-    seed: int,
-) -> Array:
-    """(2, clusters): each cluster's average reward after the burn-in, and its discounted return."""
-    rng = np.random.default_rng(seed)
-    cohort, policy = scenario.start(sizes, rng), named_policy(policy, scenario)
-    totals = np.zeros((2, sizes.sum()))
-    for t in track(range(horizon), "Simulating", horizon, long=totals.size * horizon > 2e7):
-        choices = action_probabilities(policy, cohort.observed, scenario.n_actions)
-        rewards = cohort.step(sample_actions(choices, rng), noise_free_rewards=True)
-        share = 1 if scenario.ends else (t >= burn_in) / (horizon - burn_in)
-        totals += np.outer([share, gamma**t], rewards)
-        if not cohort.active.any():
-            break
-    return np.add.reduceat(totals, np.cumsum(sizes) - sizes, axis=1) / sizes
+def default_burn_in(horizon: int) -> int:
+    """The first steps, which the long-run average leaves out."""
+    return horizon // BURN_IN_PARTS
 
 
-def summarise(returns: Array) -> Value:
-    errors = returns.std(axis=1, ddof=1) / math.sqrt(returns.shape[1])
-    return Value(*map(float, [*returns.mean(axis=1), *errors]))
+def equal_clusters(n_subjects: int, cluster_size: int) -> IntArray:
+    """The sizes of equal clusters that hold about `n_subjects` in all."""
+    n_clusters = max(n_subjects // cluster_size, MIN_CLUSTERS)
+    return np.full(n_clusters, cluster_size)
 
 
 def monte_carlo_value(
-    policy: Policy,
-    env: Any,
+    policy: PolicyLike | str,
+    env: Environment | World | str,
     gamma: float = 0.9,
     *,
-    minus: Policy = ...,
+    minus: PolicyLike | str | EllipsisType = ...,
     n_subjects: int = 2000,
     horizon: int | None = None,
     seed: int = 0,
@@ -67,11 +114,35 @@ def monte_carlo_value(
     """
     scenario = scenario_of(env)
     fraction("gamma", gamma, allow_one=scenario.ends)
-    within_limit("rows", whole_number("n_subjects", n_subjects, 2), "Simulate fewer subjects.")
-    steps = (
-        default_horizon(scenario, gamma) if horizon is None else whole_number("horizon", horizon)
+    n_subjects = whole_number("n_subjects", n_subjects, least=MIN_CLUSTERS)
+    within_limit("rows", n_subjects, "Simulate fewer subjects.")
+    if horizon is None:
+        horizon = default_horizon(scenario, gamma)
+    horizon = whole_number("horizon", horizon)
+
+    cluster_size = max(cluster_size_of(policy), cluster_size_of(minus))
+    experiment = Experiment(
+        scenario=scenario,
+        gamma=gamma,
+        sizes=equal_clusters(n_subjects, cluster_size),
+        horizon=horizon,
+        burn_in=default_burn_in(horizon),
+        seed=seed,
     )
-    size = max(map(cluster_size_of, (policy, minus)))
-    design = (scenario, gamma, np.full(max(n_subjects // size, 2), size), steps, steps // 5, seed)
-    returns = rollout(policy, *design)
-    return summarise(returns if minus is ... else returns - rollout(minus, *design))
+    returns = experiment.returns(policy)
+    if minus is not ...:  # None is a policy, so it cannot mark the absence of one
+        returns = returns - experiment.returns(minus)
+    return _summarise(returns)
+
+
+def _summarise(returns: FloatArray) -> Value:
+    """The means of the (2, clusters) returns, with their standard errors."""
+    n_clusters = returns.shape[1]
+    average, discounted = returns.mean(axis=1)
+    average_se, discounted_se = returns.std(axis=1, ddof=1) / math.sqrt(n_clusters)
+    return Value(
+        average=float(average),
+        discounted=float(discounted),
+        average_se=float(average_se),
+        discounted_se=float(discounted_se),
+    )

@@ -1,31 +1,37 @@
-"""Exact values and optimal policies of a finite scenario."""
+"""The optimal policy of a finite scenario, by policy iteration on its tables."""
 
 from functools import lru_cache
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.policies import Policy, action_probabilities
-from clustered_mdp.scenarios.finite import FiniteScenario
+from clustered_mdp.policies import Predictor
+from clustered_mdp.scenarios.finite import FiniteScenario, state_values
 
-
-def chain(policy: Policy, scenario: FiniteScenario) -> tuple[Array, Array]:
-    return scenario.chain(action_probabilities(policy, scenario.features, scenario.n_actions))
+# An action is replaced only by one that is better by this share of the largest mean reward.
+# Otherwise rounding could make tied actions take turns for ever.
+MIN_RELATIVE_GAIN = 1e-7
 
 
 @lru_cache(maxsize=8)
-def policy_iteration(scenario: FiniteScenario, gamma: float) -> Policy:
-    q, going = scenario.mean_rewards, ~scenario.terminal
-    greedy, states = q.argmax(axis=1), np.arange(len(q))
+def policy_iteration(scenario: FiniteScenario, gamma: float) -> Predictor:
+    """The policy with the best discounted return from every state, for `gamma` below 1."""
+    terminal = scenario.terminal
+    states = np.arange(len(terminal))
+    min_gain = MIN_RELATIVE_GAIN * np.abs(scenario.mean_rewards).max()
+    actions = scenario.mean_rewards.argmax(axis=1)
     while True:
-        chances = np.eye(scenario.n_actions)[greedy] * going[:, None]
-        moves, rewards = scenario.chain(chances)
-        values = np.linalg.solve(np.eye(len(moves)) - gamma * moves, rewards)
-        offset = 0 if scenario.ends else values.mean()
-        q = scenario.mean_rewards + gamma * scenario.transitions @ ((values - offset) * going)
-        better = going & (
-            q.max(axis=1) > q[states, greedy] + 1e-7 * np.abs(scenario.mean_rewards).max()
-        )
-        if not better.any():
-            return scenario.policy(chances)
-        greedy = np.where(better, q.argmax(axis=1), greedy)
+        probabilities = np.eye(scenario.n_actions)[actions]
+        probabilities[terminal] = 0
+        transitions, rewards = scenario.chain(probabilities)
+        values = state_values(transitions, rewards, gamma)
+        if not scenario.ends:
+            # A constant changes no choice, and near γ = 1 it would drown the differences.
+            values -= values.mean()
+        values[terminal] = 0
+
+        q_values = scenario.mean_rewards + gamma * scenario.transitions @ values
+        can_improve = q_values.max(axis=1) > q_values[states, actions] + min_gain
+        can_improve[terminal] = False
+        if not can_improve.any():
+            return scenario.policy(probabilities)
+        actions = np.where(can_improve, q_values.argmax(axis=1), actions)

@@ -1,0 +1,123 @@
+"""From an environment's arguments to its scenario: finding it, and applying the options."""
+
+import os
+from dataclasses import replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, cast
+
+import gymnasium as gym
+import numpy as np
+
+from clustered_mdp.common.checks import option, unknown
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.files import PathLike
+from clustered_mdp.scenarios import sepsis
+from clustered_mdp.scenarios.finite import FiniteScenario
+from clustered_mdp.scenarios.foreign import Foreign
+from clustered_mdp.scenarios.noise import Noise, Variance, with_psi
+from clustered_mdp.scenarios.presets import OPTIONS, PRESETS
+from clustered_mdp.scenarios.scenario import Scenario
+from clustered_mdp.scenarios.world import World
+
+
+def make_scenario(scenario: World | PathLike = "synthetic", **options: Any) -> World:
+    """A scenario from its name, its saved file or itself, with any of `OPTIONS` applied.
+
+    An option that is None is left as the scenario has it.
+    """
+    unknown_names = [name for name in options if name not in OPTIONS]
+    if unknown_names:
+        known_names = [*OPTIONS, "cluster_size", "horizon"]
+        raise unknown("environment option", unknown_names[0], known_names)
+    world = _find(scenario)
+    given = {name: _hashable(value) for name, value in options.items() if value is not None}
+    if not given:
+        return world
+    return _with_options(world, **given)
+
+
+def _find(scenario: World | PathLike) -> World:
+    """What a name stands for: a built-in scenario first, then a file, then a Gymnasium id."""
+    if isinstance(scenario, World):
+        return scenario
+    if isinstance(scenario, str) and scenario in PRESETS:
+        return PRESETS[scenario]
+    if scenario == sepsis.NAME:
+        return sepsis.scenario()
+    if isinstance(scenario, str | os.PathLike) and Path(scenario).is_file():
+        return Scenario.load(scenario)
+    if isinstance(scenario, str) and scenario in gym.registry:
+        return _registered(scenario)
+    raise unknown("scenario or scenario file", scenario, [*PRESETS, sepsis.NAME])
+
+
+def _hashable(value: Any) -> Any:
+    """A list or an array of variances as a tuple, so that it can be the key of a cache."""
+    if isinstance(value, list) or np.ndim(value) > 0:
+        return tuple(value)
+    return value
+
+
+# The next two are cached so that the same arguments give the same object. Solutions are cached by
+# that object in turn, so a scenario is solved once however many environments run it.
+
+
+@lru_cache(maxsize=16)
+def _registered(env_id: str) -> Foreign:
+    return Foreign(env=env_id)
+
+
+@lru_cache(maxsize=64)
+def _with_options(
+    scenario: World,
+    psi: float | None = None,
+    persistence: float | None = None,
+    **variances: Variance,
+) -> World:
+    if psi is not None and variances:
+        raise InputError(f"Give either psi or the variances ({', '.join(variances)}), not both.")
+
+    if isinstance(scenario, Scenario):
+        return replace(
+            scenario,
+            state_noise=_changed_noise(scenario.state_noise, "state", psi, variances),
+            reward_noise=_changed_noise(scenario.reward_noise, "reward", psi, variances),
+            persistence=scenario.persistence if persistence is None else persistence,
+        )
+
+    # The other kinds add no noise to their states. There ψ scales how far transitions are shared.
+    _refuse_state_options(scenario, persistence, variances)
+    reward_noise = _changed_noise(scenario.reward_noise, "reward", psi, variances)
+    factor = 1 if psi is None else psi
+    if isinstance(scenario, FiniteScenario):
+        return replace(scenario, reward_noise=reward_noise, shared=factor * scenario.shared)
+    foreign = cast(Foreign, scenario)
+    transitions_shared = factor * foreign.transitions_shared
+    return replace(foreign, reward_noise=reward_noise, transitions_shared=transitions_shared)
+
+
+def _changed_noise(
+    noise: Noise, outcome: str, psi: float | None, variances: dict[str, Variance]
+) -> Noise:
+    """The noise of the "state" or the "reward", under ψ or with the variances given for it."""
+    if psi is not None:
+        return with_psi(noise, psi)
+    return replace(
+        noise,
+        shared=variances.get(f"{outcome}_shared", noise.shared),
+        own=variances.get(f"{outcome}_own", noise.own),
+    )
+
+
+def _refuse_state_options(
+    scenario: World, persistence: float | None, variances: dict[str, Variance]
+) -> None:
+    refused = [name for name in variances if name.startswith("state_")]
+    if persistence is not None:
+        refused.append("persistence")
+    if refused:
+        raise InputError(
+            f"The scenario {scenario.name!r} has no {refused[0]}. It takes {option('psi', 2)}, "
+            "reward_shared and reward_own."
+        )

@@ -1,3 +1,5 @@
+"""The environments over a `Scenario`: their interface, their noise and their options."""
+
 import pickle
 import warnings
 
@@ -17,7 +19,8 @@ IDS = ["ClusteredMDP-v0", "ClusteredMDPSubject-v0"]
 
 def residuals(scenario, n=3000, size=4, horizon=3, **options):
     """(2, n, horizon, size): the state's noise and the reward's."""
-    truth, data = PRESETS[scenario], simulate(scenario, n, 0, size, horizon, **options)
+    truth = PRESETS[scenario]
+    data = simulate(scenario, n=n, sizes=size, horizon=horizon, **options)
     state = data.next_states[:, 0] - truth.transition(data.states, data.actions)
     reward = data.rewards - truth.reward(data.states, data.actions)
     return np.reshape([state, reward], (2, n, horizon, size))
@@ -61,7 +64,9 @@ def test_noise_is_shared_as_asked_and_independent_elsewhere(scenario, options, v
     ("scenario", "psi"), [("ihs", 9), ("heteroscedastic", 1.9), ("heavy-tailed", 2)]
 )
 def test_a_subjects_law_does_not_depend_on_psi(scenario, psi):
-    low, high = (simulate(scenario, 4000, seed, 2, 3, psi=p) for seed, p in ((1, 0), (2, psi)))
+    low = simulate(scenario, n=4000, seed=1, sizes=2, horizon=3, psi=0)
+    high = simulate(scenario, n=4000, seed=2, sizes=2, horizon=3, psi=psi)
+    # One row from each cluster, so that the rows are independent.
     rows = (low.times == 2) & (low.subjects % 2 == 0)
     assert stats.ks_2samp(low.rewards[rows], high.rewards[rows]).pvalue > 0.01
     assert stats.ks_2samp(low.next_states[rows, 0], high.next_states[rows, 0]).pvalue > 0.01
@@ -77,21 +82,31 @@ def test_persistence_correlates_times_and_keeps_the_variance():
 def test_seed_pickle_and_spec_all_reproduce_a_run(name):
     env = gym.make(name, scenario="heteroscedastic", psi=1.5)
     rebuilt = gym.make(EnvSpec.from_json(env.spec.to_json()))
-    env.reset(seed=3), rebuilt.reset(seed=3)
-    copy, action = pickle.loads(pickle.dumps(env)), env.action_space.sample()
-    steps = [each.step(action) for each in (env, rebuilt, copy)]
+    env.reset(seed=3)
+    rebuilt.reset(seed=3)
+    unpickled = pickle.loads(pickle.dumps(env))
+    action = env.action_space.sample()
+    steps = [version.step(action) for version in (env, rebuilt, unpickled)]
     assert all(np.array_equal(step[0], steps[0][0]) and step[1] == steps[0][1] for step in steps)
 
 
+def test_a_trait_pickled_under_release_0_2_finds_its_class():
+    reference = b"cclustered_mdp.scenarios.lasting\nTrait\n."  # how a pickle names a class
+    assert pickle.loads(reference) is Trait
+
+
 def test_a_vector_of_one_equals_the_single_env():
-    single, vector = make(), gym.make_vec("ClusteredMDP-v0", 1, scenario="ihs")
+    single = make()
+    vector = gym.make_vec("ClusteredMDP-v0", 1, scenario="ihs")
     np.testing.assert_array_equal(single.reset(seed=1)[0], vector.reset(seed=1)[0][0])
     for _ in range(5):
         action = single.action_space.sample()
-        one, many = single.step(action), vector.step(action[None])
-        np.testing.assert_array_equal(one[0], many[0][0])
-        np.testing.assert_array_equal(one[4]["rewards"], many[4]["rewards"][0])
-        assert (one[1], one[3]) == (pytest.approx(many[1][0]), many[3][0])
+        states, reward, _, truncated, info = single.step(action)
+        all_states, all_rewards, _, all_truncated, all_info = vector.step(action[None])
+        np.testing.assert_array_equal(states, all_states[0])
+        np.testing.assert_array_equal(info["rewards"], all_info["rewards"][0])
+        assert reward == pytest.approx(all_rewards[0])
+        assert truncated == all_truncated[0]
 
 
 @pytest.mark.parametrize("mode", ["vector_entry_point", "sync"])
@@ -99,21 +114,25 @@ def test_the_subject_view_truncates_and_then_resets(mode):
     view = SubjectView(gym.make_vec("ClusteredMDP-v0", 2, mode, scenario="multistate", horizon=2))
     assert view.reset(seed=0)[0].shape == (10, 3)
     steps = [view.step(view.action_space.sample()) for _ in range(4)]
-    assert [step[3].all() for step in steps] == [False, True, False, False]
-    assert [step[1].all() for step in steps] == [True, True, False, True]
+    _, rewards, _, truncated, _ = zip(*steps, strict=True)
+    assert np.all(truncated, axis=1).tolist() == [False, True, False, False]
+    assert np.all(rewards, axis=1).tolist() == [True, True, False, True]
     assert view.clusters.tolist() == [0] * 5 + [1] * 5
 
 
 def test_the_vector_env_obeys_max_episode_steps():
     env = gym.make_vec("ClusteredMDP-v0", 2, max_episode_steps=1)
     env.reset(seed=0)
-    assert env.step(env.action_space.sample())[3].all()
+    _, _, _, truncated, _ = env.step(env.action_space.sample())
+    assert truncated.all()
 
 
 def test_noise_free_rewards_are_the_means_on_the_same_states():
-    noisy, clean = (simulate("synthetic", noise_free_rewards=flag) for flag in (False, True))
-    s, sign = clean.states[:, 0], 2 * clean.actions - 1
-    np.testing.assert_allclose(clean.rewards, 0.25 * s**2 * sign + s)
+    noisy = simulate("synthetic", noise_free_rewards=False)
+    clean = simulate("synthetic", noise_free_rewards=True)
+    state = clean.states[:, 0]
+    sign = 2 * clean.actions - 1
+    np.testing.assert_allclose(clean.rewards, 0.25 * state**2 * sign + state)
     np.testing.assert_array_equal(clean.next_states, noisy.next_states)
 
 
@@ -138,9 +157,8 @@ def test_a_users_noise_may_depend_on_state_and_action():
     )
     data = simulate(scenario, n=400)
     assert data.next_states.var(axis=0) == pytest.approx([1, 9], rel=0.05)
-    assert [data.rewards[data.actions == a].var() for a in range(4)] == pytest.approx(
-        [1, 2, 3, 4], rel=0.07
-    )
+    reward_variances = [data.rewards[data.actions == action].var() for action in range(4)]
+    assert reward_variances == pytest.approx([1, 2, 3, 4], rel=0.07)
 
 
 @pytest.mark.parametrize(
@@ -187,7 +205,8 @@ def test_stable_baselines3_accepts_both_kinds_of_subject_env():
         warnings.simplefilter("error", UserWarning)
         check_env(gym.make("ClusteredMDPSubject-v0").unwrapped)
     env = to_sb3(gym.make_vec("ClusteredMDP-v0", 2, horizon=1))
-    env.seed(0), env.reset()
+    env.seed(0)
+    env.reset()
     states, rewards, done, infos = env.step(np.zeros(10, int))
     assert done.all() and rewards.all() and infos[0]["TimeLimit.truncated"]
     assert infos[0]["terminal_observation"] != states[0]
@@ -232,8 +251,11 @@ def test_a_behaviour_may_follow_the_time_and_dropout_only_takes_rows_away():
     def behaviour(states, time):
         return np.tile([0.9, 0.1] if time < 3 else [0.2, 0.8], (len(states), 1))
 
-    whole, data = (collect(make(horizon=6), 300, 0, policy=behaviour, dropout=d) for d in (0, 0.2))
-    treated = np.where(data.times < 3, 0.1, 0.8)
-    np.testing.assert_allclose(data.probabilities, np.where(data.actions, treated, 1 - treated))
+    env = make(horizon=6)
+    whole = collect(env, n_clusters=300, seed=0, policy=behaviour, dropout=0)
+    data = collect(env, n_clusters=300, seed=0, policy=behaviour, dropout=0.2)
+    propensity = np.where(data.times < 3, 0.1, 0.8)
+    of_action_taken = np.where(data.actions, propensity, 1 - propensity)
+    np.testing.assert_allclose(data.probabilities, of_action_taken)
     np.testing.assert_allclose(np.bincount(data.times) / 1500, 0.8 ** np.arange(6), atol=0.04)
     assert np.isin(data.rewards, whole.rewards).all()

@@ -25,7 +25,7 @@ from clustered_mdp import (
 )
 
 
-def checked(env):
+def assert_passes_checker(env):
     with warnings.catch_warnings():
         warnings.simplefilter("error", UserWarning)
         warnings.filterwarnings("ignore", ".*infinity")  # where the states have no bounds
@@ -34,19 +34,23 @@ def checked(env):
 
 @pytest.mark.parametrize("name", ["CartPole-v1", "FrozenLake-v1", lambda: gym.make("Blackjack-v1")])
 def test_a_clustered_environment_passes_the_checker(name):
-    checked(clustered(name, 3, reward_shared=1, transitions_shared=0.5, horizon=30))
+    assert_passes_checker(clustered(name, 3, reward_shared=1, transitions_shared=0.5, horizon=30))
 
 
 def test_subjects_end_one_by_one_and_no_padding_reaches_a_dataset():
     env = clustered("CartPole-v1", 6, reward_shared=4)
-    active, counts, over = env.reset(seed=0)[1]["active"], set(), False
-    while not over:
-        _, _, over, cut, info = env.step(env.action_space.sample())
-        assert (
-            not cut and np.ptp(info["rewards"][active]) == 0 and not info["rewards"][~active].any()
-        )
-        counts.add((active := info["active"]).sum())
-    assert len(counts) > 3
+    _, info = env.reset(seed=0)
+    numbers_active = set()
+    terminated = False
+    while not terminated:
+        was_active = info["active"]
+        _, _, terminated, truncated, info = env.step(env.action_space.sample())
+        assert not truncated
+        assert np.ptp(info["rewards"][was_active]) == 0
+        assert not info["rewards"][~was_active].any()
+        numbers_active.add(info["active"].sum())
+    assert len(numbers_active) > 3
+
     data = collect(env, 30, 0)
     assert data.terminals.sum() == 180 and np.abs(data.states[:, 2]).max() < 0.21
     assert data.rewards.var() == pytest.approx(4, rel=0.2)
@@ -84,27 +88,28 @@ def finite(**options):
 
 def test_correlated_draws_keep_each_subjects_law():
     scenario = finite(shared=0.8, initial=[1, 0, 0, 0])
-    checked(make(scenario))
+    assert_passes_checker(make(scenario))
     env = make(scenario, cluster_size=2, horizon=1)
-    moves = (
-        collect(env, 5000, 0, policy=lambda s: np.ones(len(s)))
-        .next_states.reshape(-1, 2)
-        .astype(int)
-    )
-    assert (
-        stats.chisquare(np.bincount(moves[:, 0]), 5000 * scenario.transitions[0, 1]).pvalue > 0.01
-    )
+    data = collect(env, n_clusters=5000, seed=0, policy=lambda s: np.ones(len(s)))
+    moves = data.next_states.reshape(-1, 2).astype(int)
+    expected_counts = 5000 * scenario.transitions[0, 1]
+    assert stats.chisquare(np.bincount(moves[:, 0]), expected_counts).pvalue > 0.01
     assert np.mean(moves[:, 0] == moves[:, 1]) > 0.15 + (scenario.transitions[0, 1] ** 2).sum()
 
 
 @pytest.mark.parametrize("terminal", [None, [False, False, False, True]])
 def test_a_finite_scenarios_values_are_exact(terminal):
     scenario = finite(terminal=terminal, reward_noise=Noise(1, 1))
-    exact, found = exact_value(None, scenario), monte_carlo_value(None, scenario, n_subjects=20_000)
-    assert exact.average == pytest.approx(found.average, abs=4 * found.average_se)
-    assert exact.discounted == pytest.approx(found.discounted, abs=4 * found.discounted_se)
-    every = [lambda s, t=t: np.take(t, s[:, 0].astype(int)) for t in np.ndindex(2, 2, 2, 2)]
-    assert min(regret(policy, scenario) for policy in every) == pytest.approx(0, abs=1e-6)
+    exact = exact_value(None, scenario)
+    simulated = monte_carlo_value(None, scenario, n_subjects=20_000)
+    assert exact.average == pytest.approx(simulated.average, abs=4 * simulated.average_se)
+    assert exact.discounted == pytest.approx(simulated.discounted, abs=4 * simulated.discounted_se)
+
+    def policy_of(actions):
+        return lambda states: np.take(actions, states[:, 0].astype(int))
+
+    regrets = [regret(policy_of(actions), scenario) for actions in np.ndindex(2, 2, 2, 2)]
+    assert min(regrets) == pytest.approx(0, abs=1e-6)
     with pytest.raises(ValueError, match="add up to 1"):
         replace(scenario, transitions=2 * scenario.transitions)
 
@@ -112,12 +117,12 @@ def test_a_finite_scenarios_values_are_exact(terminal):
 @needs("icu_sepsis")
 def test_icu_sepsis_has_its_published_survival_rates():
     env = gym.make("ClusteredMDP-v0", scenario="icu-sepsis", cluster_size=20)
-    found = [exact_value(p, env, 1).average for p in (None, "clinicians", optimal_policy(env))]
-    assert found == pytest.approx([0.780, 0.782, 0.875], abs=5e-4)
-    data = collect(env, 100, 0, policy="clinicians")
-    assert data.terminals.sum() == 2000 and data.rewards.sum() / 2000 == pytest.approx(
-        0.782, abs=0.04
-    )
+    policies = [None, "clinicians", optimal_policy(env)]
+    survival_rates = [exact_value(policy, env, gamma=1).average for policy in policies]
+    assert survival_rates == pytest.approx([0.780, 0.782, 0.875], abs=5e-4)
+    data = collect(env, n_clusters=100, seed=0, policy="clinicians")
+    assert data.terminals.sum() == 2000
+    assert data.rewards.sum() / 2000 == pytest.approx(0.782, abs=0.04)
 
 
 def test_a_wrapper_is_honoured_or_refused():
@@ -125,7 +130,8 @@ def test_a_wrapper_is_honoured_or_refused():
     for wrap in (lambda env: wrappers.ClipReward(env, 0, 0.1), wrappers.DictInfoToList):
         view = SubjectView(wrap(gym.make_vec("ClusteredMDP-v0", 2)))
         with pytest.raises(ValueError, match="around the SubjectView"):
-            view.reset(seed=0), view.step(np.zeros(10, int))
+            view.reset(seed=0)
+            view.step(np.zeros(10, int))
     limited = gym.vector.SyncVectorEnv([lambda: make(max_episode_steps=2)])
     assert collect(limited, 2, 0).times.max() == 1
 
@@ -143,8 +149,11 @@ def test_a_policy_cannot_change_the_states():
         states *= 100
         return states[:, 0] > 1900
 
-    assert_same_data(*(collect(make(), 3, 0, policy=p) for p in (scaling, lambda s: s[:, 0] > 19)))
-    assert monte_carlo_value(scaling, "ihs") == monte_carlo_value(lambda s: s[:, 0] > 19, "ihs")
+    def harmless(states):
+        return states[:, 0] > 19
+
+    assert_same_data(collect(make(), 3, 0, policy=scaling), collect(make(), 3, 0, policy=harmless))
+    assert monte_carlo_value(scaling, "ihs") == monte_carlo_value(harmless, "ihs")
 
 
 @needs("stable_baselines3")
@@ -181,8 +190,10 @@ def test_minari_works_in_both_directions(tmp_path, monkeypatch):
 
 
 def test_a_reset_has_the_info_of_a_step():
-    first, second = (
-        (env := make("lasting")).reset(seed=0)[1],
-        env.step(env.action_space.sample())[4],
-    )
-    assert {k: x.shape for k, x in first.items()} == {k: x.shape for k, x in second.items()}
+    def shapes(info):
+        return {name: values.shape for name, values in info.items()}
+
+    env = make("lasting")
+    _, reset_info = env.reset(seed=0)
+    *_, step_info = env.step(env.action_space.sample())
+    assert shapes(reset_info) == shapes(step_info)

@@ -1,3 +1,5 @@
+"""True values, regret, and scenarios that are fitted to data."""
+
 from dataclasses import replace
 
 import numpy as np
@@ -30,10 +32,10 @@ def test_the_known_optima(scenario, best, random, switches):
     assert exact_value(policy, scenario).average == pytest.approx(best, abs=0.001)
     assert regret(None, make(scenario)) == pytest.approx(best - random, abs=0.001)
     assert regret(policy, scenario) == pytest.approx(0, abs=1e-6)
-    states = np.linspace(*((-2.6, 2.6) if scenario == "synthetic" else (5, 35)), 2001)
-    assert states[1:][np.diff(optimal_policy(scenario, 0.9).predict(states)) != 0] == pytest.approx(
-        switches, abs=0.15
-    )
+    low, high = (-2.6, 2.6) if scenario == "synthetic" else (5, 35)
+    states = np.linspace(low, high, 2001)
+    actions = optimal_policy(scenario, gamma=0.9).predict(states)
+    assert states[1:][np.diff(actions) != 0] == pytest.approx(switches, abs=0.15)
 
 
 @pytest.mark.parametrize(
@@ -54,10 +56,8 @@ def test_values_equal_the_closed_form_of_an_autoregression(initial):
 @pytest.mark.parametrize("scenario", ["synthetic", "ihs", "heavy-tailed"])
 def test_monte_carlo_agrees_with_dynamic_programming(scenario):
     best = optimal_policy(scenario)
-    exact, simulated = (
-        exact_value(best, scenario),
-        monte_carlo_value(best, scenario, n_subjects=5000),
-    )
+    exact = exact_value(best, scenario)
+    simulated = monte_carlo_value(best, scenario, n_subjects=5000)
     assert abs(exact.average - simulated.average) < 3 * simulated.average_se
     assert abs(exact.discounted - simulated.discounted) < 3 * simulated.discounted_se
 
@@ -95,21 +95,22 @@ def test_regret_says_what_it_is_against_when_there_is_no_exact_optimum():
 
 
 def test_a_fitted_scenario_recovers_the_truth_and_survives_saving(tmp_path):
-    fitted, truth = Scenario.from_dataset(simulate(n=400, psi=5, horizon=14)), PRESETS["ihs"]
-    states, actions = np.repeat([[12.0], [19], [26]], 2, axis=0), np.tile([0, 1], 3)
+    truth = PRESETS["ihs"]
+    fitted = Scenario.from_dataset(simulate(n=400, psi=5, horizon=14))
+    states = np.repeat([[12.0], [19], [26]], 2, axis=0)
+    actions = np.tile([0, 1], 3)
     assert fitted.reward(states, actions)[:, 0] == pytest.approx(
         truth.reward(states, actions), abs=0.07
     )
     assert fitted.transition(states, actions)[:, 0] == pytest.approx(
         truth.transition(states, actions), abs=0.2
     )
-    found = [
-        part[0] for n in (fitted.state_noise, fitted.reward_noise) for part in (n.shared, n.own)
-    ]
-    assert found == pytest.approx([11.5 * 0.35, 11.5 * 0.65, 2.2 * 0.45, 2.2 * 0.55], rel=0.06)
-    assert (fitted.initial.mean[0], fitted.initial.variance[0]) == pytest.approx(
-        (14.4, 4.2**2), rel=0.06
-    )
+    assert fitted.state_noise.shared[0] == pytest.approx(11.5 * 0.35, rel=0.06)
+    assert fitted.state_noise.own[0] == pytest.approx(11.5 * 0.65, rel=0.06)
+    assert fitted.reward_noise.shared[0] == pytest.approx(2.2 * 0.45, rel=0.06)
+    assert fitted.reward_noise.own[0] == pytest.approx(2.2 * 0.55, rel=0.06)
+    assert fitted.initial.mean[0] == pytest.approx(14.4, rel=0.06)
+    assert fitted.initial.variance[0] == pytest.approx(4.2**2, rel=0.06)
     assert regret(optimal_policy(fitted), "ihs") < 0.001
     fitted.save(tmp_path / "world.json")
     again = simulate(str(tmp_path / "world.json"), psi=2)
@@ -120,7 +121,8 @@ def test_a_fitted_scenario_recovers_the_truth_and_survives_saving(tmp_path):
 
 def test_a_fitted_scenario_of_several_variables():
     fitted = Scenario.from_dataset(simulate("multistate", n=300))
-    states, actions = np.random.default_rng(0).normal(size=(30, 3)), np.arange(30) % 3
+    states = np.random.default_rng(0).normal(size=(30, 3))
+    actions = np.arange(30) % 3
     expected = PRESETS["multistate"].transition(states, actions)
     np.testing.assert_allclose(fitted.transition(states, actions), expected, atol=0.15)
     assert fitted.state_noise.shared == pytest.approx([0.3] * 3, rel=0.1)
@@ -134,12 +136,13 @@ def test_a_scenario_of_format_version_1_still_opens():
     assert len(simulate(scenario, psi=2)) == 512
 
 
-def test_a_fitted_scenario_recovers_what_lasts(tmp_path):
+def test_a_fitted_scenario_recovers_subject_and_cluster_effects(tmp_path):
     Scenario.from_dataset(simulate("lasting", 300, sizes=10, horizon=20), 1).save(tmp_path / "s")
     fitted = Scenario.load(tmp_path / "s")
     for owner, expected in (("subject", [[0.25, 0.4], [0.4, 1]]), ("cluster", [[0, 0], [0, 0.25]])):
-        rows = np.array([[t.state[0], t.reward] for t in fitted.traits if t.of == owner])
-        np.testing.assert_allclose(rows.T @ rows, expected, atol=0.07)
+        traits = [trait for trait in fitted.traits if trait.of == owner]
+        loadings = np.array([[trait.state[0], trait.reward] for trait in traits])
+        np.testing.assert_allclose(loadings.T @ loadings, expected, atol=0.07)
     assert np.ravel(fitted.reward_noise.own) == pytest.approx(0.49, abs=0.05)
     slopes = np.diff(fitted.transition(np.array([[0.0], [1.0]]), np.zeros(2, int)), axis=0)
     assert slopes[0] == pytest.approx(0.4, abs=0.03)
@@ -147,9 +150,13 @@ def test_a_fitted_scenario_recovers_what_lasts(tmp_path):
 
 
 def test_regret_under_traits_is_against_the_best_policy_of_the_observed_state():
+    def treat_below(threshold):
+        return lambda states: states[:, 0] < threshold
+
+    thresholds = np.arange(-1.5, 1, 0.25)
     with pytest.warns(UserWarning, match="observed state"):
-        found = [regret(lambda s, c=c: s[:, 0] < c, "lasting") for c in np.arange(-1.5, 1, 0.25)]
-    assert abs(min(found)) < 0.002 < max(found)
+        regrets = [regret(treat_below(threshold), "lasting") for threshold in thresholds]
+    assert abs(min(regrets)) < 0.002 < max(regrets)
 
 
 @pytest.mark.parametrize(
@@ -163,10 +170,10 @@ def test_regret_under_traits_is_against_the_best_policy_of_the_observed_state():
 def test_where_episodes_end_exact_values_agree_with_simulation(scenario):
     best = optimal_policy(scenario)
     for policy in (None, best):
-        exact, found = (
-            exact_value(policy, scenario),
-            monte_carlo_value(policy, scenario, n_subjects=20_000),
+        exact = exact_value(policy, scenario)
+        simulated = monte_carlo_value(policy, scenario, n_subjects=20_000)
+        assert exact.average == pytest.approx(simulated.average, abs=4 * simulated.average_se)
+        assert exact.discounted == pytest.approx(
+            simulated.discounted, abs=4 * simulated.discounted_se
         )
-        assert exact.average == pytest.approx(found.average, abs=4 * found.average_se)
-        assert exact.discounted == pytest.approx(found.discounted, abs=4 * found.discounted_se)
     assert 0 <= regret(reference_policy(scenario, 1), scenario) < 0.05 * regret(None, scenario)

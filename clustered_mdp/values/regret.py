@@ -12,7 +12,7 @@ from typing import Literal, TypeAlias
 import numpy as np
 
 from clustered_mdp.common.arrays import FloatArray
-from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.checks import fraction, whole_number
 from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 from clustered_mdp.envs.base import Environment, scenario_of
 from clustered_mdp.policies import PolicyLike, cluster_size_of
@@ -117,6 +117,8 @@ def regret(
     traits move the state, that policy too sees the state alone.
     """
     scenario = scenario_of(env)
+    if gamma is not None:
+        fraction("gamma", gamma, allow_one=scenario.ends)
     measure, best_values = yardstick(scenario, DEFAULT_GAMMA if gamma is None else gamma)
     if measure.comparator == "no known optimum":
         raise InputError("No optimum is known here, so there is no regret. Use monte_carlo_value.")

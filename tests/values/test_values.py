@@ -7,6 +7,7 @@ import pytest
 from support import STORED, make, simulate
 
 from clustered_mdp import (
+    InputError,
     Noise,
     Normal,
     Scenario,
@@ -92,6 +93,12 @@ def test_no_exact_value_is_claimed_where_the_grid_cannot_give_one(scenario):
 def test_regret_says_what_it_is_against_when_there_is_no_exact_optimum():
     with pytest.warns(UserWarning, match="reference policy"):
         assert regret(None, make(persistence=0.5)) == pytest.approx(0.048, abs=0.01)
+
+
+@pytest.mark.parametrize("gamma", [-1, 1, 1.5])
+def test_a_simulated_regret_refuses_an_impossible_discount(gamma):
+    with pytest.raises(InputError, match="gamma must be at least 0 and below 1"):
+        regret(None, "multistate", gamma)
 
 
 def test_a_fitted_scenario_recovers_the_truth_and_survives_saving(tmp_path):

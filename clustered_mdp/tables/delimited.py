@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,21 +17,70 @@ import pandas as pd
 from clustered_mdp.common.checks import LIMITS, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.tables.decode import utf8
-from clustered_mdp.tables.header import count_named, header_row, locate, tidy
+from clustered_mdp.tables.header import SAMPLE_ROWS, count_named, header_row, locate, tidy
 
-SAMPLE_ROWS = 200
+# The first wins a tie. A comma comes late, since it is often part of a number or a label.
+DELIMITERS = ("\t", ";", ",", "|")
+# Each delimiter is tried on this many rows in search of the wanted names. More would allow a
+# longer preamble, at the cost of tidying all their cells once for each delimiter.
+ROWS_SEARCHED_FOR_NAMES = 50
+# Short text, such as an identifier, is read into as many bytes as a uint64 has. It then hashes
+# like an integer, and needs no Python string for each row.
+SHORT_TEXT_BYTES = 8
+
+_TextType: TypeAlias = Literal["S8", "object"]  # the dtypes of short text, and of any text
+_Row: TypeAlias = list[str]
+_COMMA_IN_NUMBER = re.compile(r"\d,\d")
 
 
 @dataclass(frozen=True)
 class Wanted:
-    """The columns to read. `numeric` ones may be left to pandas. The others stay text."""
+    """The names of the columns to read.
+
+    Attributes:
+        required: those that the table must have.
+        optional: those that are read if it has them.
+        numeric: those, of either kind, that pandas may parse as numbers. The others stay text.
+    """
 
     required: list[str]
     optional: list[str]
     numeric: list[str]
 
 
-def _records(raw: bytes, delimiter: str) -> Iterator[list[str]]:
+class DelimitedTable(NamedTuple):
+    """A file's rows under their row numbers, the wanted columns' positions, and its delimiter."""
+
+    frame: pd.DataFrame
+    positions: dict[str, int]
+    delimiter: str
+
+
+def read(path: Path, wanted: Wanted, encoding: str | None) -> DelimitedTable:
+    """Read a text file, which may be compressed and may have a title above its header."""
+    raw = utf8(path, encoding)
+    if len(raw) > LIMITS["rows"]:  # a smaller file cannot have too many lines
+        within_limit("rows", raw.count(b"\n"), "Use a sample of the clusters.")
+
+    names = wanted.required + wanted.optional
+    delimiter = _find_delimiter(raw, names)
+    sample = _first_rows(raw, delimiter)
+    header_position = header_row(sample, names)
+    header = _without_trailing_blanks(sample[header_position])
+    positions = locate(header, wanted.required, wanted.optional)
+
+    body = _Body(path, raw, delimiter, rows_above=header_position + 1, width=len(header))
+    text_types = _text_types(sample[body.rows_above :], positions, wanted.numeric, delimiter)
+    frame = body.parse(text_types)
+    last_column = frame[body.width - 1]
+    if last_column.isna().any():  # only then can a row have been short
+        body.check_widths()
+    frame.index += body.first_row_number
+    return DelimitedTable(frame, positions, delimiter)
+
+
+def _rows(raw: bytes, delimiter: str) -> Iterator[_Row]:
+    """The file's rows with just the cells that each has, which pandas does not tell."""
     lines = io.TextIOWrapper(io.BytesIO(raw), encoding="utf-8", newline="")
     try:
         yield from csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
@@ -39,119 +88,159 @@ def _records(raw: bytes, delimiter: str) -> Iterator[list[str]]:
         raise InputError(f"The table has a quote that is never closed ({error}).") from None
 
 
-def _layout(raw: bytes, names: list[str]) -> tuple[str, list[list[str]]]:
+def _first_rows(raw: bytes, delimiter: str) -> list[_Row]:
+    return list(islice(_rows(raw, delimiter), SAMPLE_ROWS))
+
+
+class _DelimiterFit(NamedTuple):
+    """How well a delimiter suits a file. The fields are compared in this order."""
+
+    n_names: int  # the most wanted names in any one row
+    n_regular_rows: int  # the most rows that it splits into the same number of cells
+
+
+def _delimiter_fit(raw: bytes, delimiter: str, names: list[str]) -> _DelimiterFit:
+    try:
+        rows = _first_rows(raw, delimiter)
+    except InputError:  # under the wrong delimiter, a quote may seem never to close
+        rows = []
+    names_per_row = [count_named(row, names) for row in rows[:ROWS_SEARCHED_FOR_NAMES]]
+    rows_per_width = Counter(len(row) for row in rows if len(row) > 1)
+    return _DelimiterFit(
+        n_names=max(names_per_row, default=0),
+        n_regular_rows=max(rows_per_width.values(), default=0),
+    )
+
+
+def _find_delimiter(raw: bytes, names: list[str]) -> str:
     """The delimiter that shows the most wanted names, or else the most regular rows."""
-
-    def sample(delimiter: str) -> list[list[str]]:
-        try:
-            return list(islice(_records(raw, delimiter), SAMPLE_ROWS))
-        except ValueError:
-            return []
-
-    def fit(delimiter: str) -> tuple[int, int]:
-        rows = samples[delimiter]
-        widths = Counter(len(row) for row in rows if len(row) > 1)
-        return max((count_named(r, names) for r in rows[:50]), default=0), max(
-            widths.values(), default=0
-        )
-
-    samples = {delimiter: sample(delimiter) for delimiter in "\t;,|"}
-    best = max(samples, key=fit)
-    best = best if fit(best)[1] else ","
-    return best, samples[best] or list(islice(_records(raw, best), SAMPLE_ROWS))
+    fits = {delimiter: _delimiter_fit(raw, delimiter, names) for delimiter in DELIMITERS}
+    best = max(DELIMITERS, key=lambda delimiter: fits[delimiter])
+    if fits[best].n_regular_rows == 0:  # it splits no row, so there is a single column
+        return ","
+    return best
 
 
-def _short_texts(cells: pd.Series) -> pd.Categorical | None:
-    """Text from cells read as 8 bytes, which hash like integers. None if any was cut short."""
-    codes, numbers = pd.factorize(np.ascontiguousarray(cells, "S8").view(np.uint64))
-    if numbers.view(np.uint8)[7::8].any():
+def _without_trailing_blanks(header: _Row) -> _Row:
+    width = len(header)
+    while width > 1 and not tidy(header[width - 1]):
+        width -= 1
+    return header[:width]
+
+
+def _text_types(
+    sample: list[_Row], positions: dict[str, int], numeric: list[str], delimiter: str
+) -> dict[int, _TextType]:
+    """The dtype of each wanted column that must stay text, by its position."""
+    cells = {}
+    for name, position in positions.items():
+        cells[name] = [row[position] for row in sample if position < len(row)]
+
+    # Where commas may be decimal, pandas must not decide what 1.234 means.
+    numeric_samples = [" ".join(cells[name]) for name in numeric if name in cells]
+    commas_may_be_decimal = delimiter == ";" or any(map(_COMMA_IN_NUMBER.search, numeric_samples))
+
+    types: dict[int, _TextType] = {}
+    for name, position in positions.items():
+        if commas_may_be_decimal or name not in numeric:
+            longest = max(map(len, cells[name]), default=0)
+            types[position] = "S8" if longest < SHORT_TEXT_BYTES else "object"
+    return types
+
+
+def _decode_short_texts(cells: pd.Series) -> pd.Categorical | None:
+    """The text of cells that were read as "S8", or None if any may have been cut short."""
+    as_integers = np.ascontiguousarray(cells, "S8").view(np.uint64)
+    codes, distinct = pd.factorize(as_integers)
+    # Shorter text is padded with zeros, so a last byte that is in use may not have been the last.
+    last_bytes = distinct.view(np.uint8).reshape(-1, SHORT_TEXT_BYTES)[:, -1]
+    if last_bytes.any():
         return None
-    texts = b"\0".join(numbers.view("S8").tolist()).decode().split("\0")
-    found = pd.Categorical.from_codes(codes, pd.Index(texts, dtype=object), validate=False)
-    return found.remove_categories("") if not numbers.all() else found
+
+    joined = b"\0".join(distinct.view("S8").tolist())  # to decode them all in one call
+    texts = pd.Index(joined.decode().split("\0"), dtype=object)
+    decoded = pd.Categorical.from_codes(codes, texts, validate=False)
+    has_empty_cells = (distinct == 0).any()
+    return decoded.remove_categories("") if has_empty_cells else decoded
 
 
 @dataclass(frozen=True)
 class _Body:
-    """The rows below the header, which is row `top` from 0 and has `width` cells."""
+    """The rows below the header. `rows_above` counts the header too, which has `width` cells."""
 
     path: Path
     raw: bytes
     delimiter: str
-    top: int
+    rows_above: int
     width: int
 
+    @property
+    def first_row_number(self) -> int:
+        """The number that a spreadsheet gives the first row below the header."""
+        return self.rows_above + 1
+
     def check_widths(self) -> None:
-        """pandas pads a short row with blanks, which would hide a truncated file."""
-        rows = islice(_records(self.raw, self.delimiter), self.top + 1, None)
-        for number, row in enumerate(rows, self.top + 2):
-            if (len(row) < self.width and any(map(tidy, row))) or any(map(tidy, row[self.width :])):
+        """Refuse a row that does not match the header, unless it differs by empty cells alone.
+
+        pandas pads a short row with blanks, which would hide a truncated file.
+        """
+        rows = islice(_rows(self.raw, self.delimiter), self.rows_above, None)
+        for number, row in enumerate(rows, start=self.first_row_number):
+            is_short = len(row) < self.width and any(map(tidy, row))
+            is_long = any(map(tidy, row[self.width :]))
+            if is_short or is_long:
                 raise InputError(
                     f"Row {number} has {len(row)} cells, but the header has {self.width}. The file "
                     f"is truncated, the row is a note, or a value that holds {self.delimiter!r} "
                     "lacks quotes. Mend or remove the row."
                 )
 
-    def parse(self, types: dict[int, Any]) -> pd.DataFrame:
-        """Columns without one of the `types` are left to pandas."""
-        options = {
-            "sep": self.delimiter,
-            "header": None,
-            "names": range(self.width),
-            "index_col": False,
-            "skiprows": self.top + 1,
-            "skip_blank_lines": False,  # so that row numbers are the spreadsheet's
-            "skipinitialspace": True,
-            "keep_default_na": False,
-            "na_values": {i: [""] if i in types else ["", "NA"] for i in range(self.width)},
-            "dtype": types,
-        }
+    def parse(self, text_types: dict[int, _TextType]) -> pd.DataFrame:
+        """All the columns, named by position. pandas chooses the types that are not given."""
+        frame = self._read_checked(text_types)
+        columns = dict(frame.items())
+        too_long: dict[int, _TextType] = {}
+        for position, text_type in text_types.items():
+            if text_type == "S8":
+                columns[position] = _decode_short_texts(frame[position])
+                if columns[position] is None:
+                    too_long[position] = "object"
+        if too_long:  # there was longer text below the sample
+            return self.parse(text_types | too_long)
+        return pd.DataFrame(columns, copy=False)
+
+    def _read_checked(self, text_types: dict[int, _TextType]) -> pd.DataFrame:
+        """Read with pandas. Where that fails, name the fault, or read again if it is harmless."""
         with warnings.catch_warnings():
+            # A column of mixed types is read cell by cell later. A long row would lose its end.
             warnings.simplefilter("ignore", pd.errors.DtypeWarning)
             warnings.simplefilter("error", pd.errors.ParserWarning)
             try:
-                table = pd.read_csv(io.BytesIO(self.raw), **options)
+                return self._read_csv(text_types)
             except (pd.errors.ParserError, pd.errors.ParserWarning, TypeError) as error:
                 self.check_widths()
-                if "EOF inside" in str(error):
+                if "EOF inside" in str(error):  # pandas has no class for this fault
                     raise InputError(f"{self.path} is truncated inside a quoted value.") from None
                 # Only empty cells were in excess.
-                options |= {"usecols": range(self.width), "low_memory": False}
-                table = pd.read_csv(io.BytesIO(self.raw), **options)
-        short = {i: _short_texts(table[i]) for i, kind in types.items() if kind == "S8"}
-        if cut := [i for i, texts in short.items() if texts is None]:
-            return self.parse(types | dict.fromkeys(cut, object))
-        return pd.DataFrame(dict(table.items()) | short, copy=False)
+                return self._read_csv(text_types, usecols=range(self.width), low_memory=False)
 
-
-def read(
-    path: Path, wanted: Wanted, encoding: str | None
-) -> tuple[pd.DataFrame, dict[str, int], str]:
-    """The table, indexed by row number; the wanted columns' positions; and the delimiter."""
-    raw = utf8(path, encoding)
-    if len(raw) > LIMITS["rows"]:
-        within_limit("rows", raw.count(b"\n"), "Use a sample of the clusters.")
-    names = wanted.required + wanted.optional
-    delimiter, sample = _layout(raw, names)
-    top = header_row(sample, names)
-    header = sample[top]
-    while len(header) > 1 and not tidy(header[-1]):
-        header = header[:-1]
-    places = locate(header, wanted.required, wanted.optional)
-
-    cells = {n: [row[i] for row in sample[top + 1 :] if i < len(row)] for n, i in places.items()}
-    # Where commas may be decimal, pandas must not decide what 1.234 means.
-    commas = delimiter == ";" or any(
-        re.search(r"\d,\d", " ".join(cells.get(n, []))) for n in wanted.numeric
-    )
-    types = {
-        place: "S8" if max(map(len, cells[name]), default=0) < 8 else object
-        for name, place in places.items()
-        if commas or name not in wanted.numeric
-    }
-    body = _Body(path, raw, delimiter, top, len(header))
-    table = body.parse(types)
-    if table[body.width - 1].isna().any():
-        body.check_widths()
-    table.index += top + 2
-    return table, places, delimiter
+    def _read_csv(self, text_types: dict[int, _TextType], **options: object) -> pd.DataFrame:
+        # "NA" may be a label in text. Elsewhere pandas may drop it, so that numbers stay numbers.
+        missing = {
+            position: [""] if position in text_types else ["", "NA"]
+            for position in range(self.width)
+        }
+        return pd.read_csv(
+            io.BytesIO(self.raw),
+            sep=self.delimiter,
+            header=None,
+            names=range(self.width),
+            index_col=False,
+            skiprows=self.rows_above,
+            skip_blank_lines=False,  # so that row numbers are the spreadsheet's
+            skipinitialspace=True,
+            keep_default_na=False,
+            na_values=missing,
+            dtype=text_types,
+            **options,
+        )

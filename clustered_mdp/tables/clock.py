@@ -1,232 +1,281 @@
-"""A time column as positions on a line, and the step from one of a subject's rows to the next."""
+"""The step from one of a subject's rows to the next: as the user gave it, or as the times show it.
+
+`timeline.positions` puts the rows on a line. `Clock.counted` then finds the step, and restates the
+times in that step's unit.
+"""
 
 import re
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Step
-from clustered_mdp.tables import visits
 from clustered_mdp.tables.cells import Column
-from clustered_mdp.tables.dates import holds_dates, to_seconds
-from clustered_mdp.tables.numbers import is_numeric
-from clustered_mdp.tables.read import Table
+from clustered_mdp.tables.timeline import (
+    DAYS_PER_WEEK,
+    SECONDS_PER_DAY,
+    TimeUnit,
+    spell_position,
+    without_nan,
+)
+from clustered_mdp.tables.timeline import positions as positions
 
-DAY = 86_400
-_MONDAY = 4 * DAY  # weeks begin on the first Monday of 1970
-_SERIAL = 25_569  # 1970 as a spreadsheet counts days
-_WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
-_CALENDAR = re.compile(r"(\d*) ?(month|quarter|year)s?", re.IGNORECASE)
+SECONDS_PER_WEEK = DAYS_PER_WEEK * SECONDS_PER_DAY
+WEEKDAYS = ("Mon", "Tue", "Wed", "Thu", "Fri", "Sat", "Sun")
+MONDAY_TO_FRIDAY = WEEKDAYS[:5]
+
+# Distances count as equal within this share of a step, since times are often written rounded.
+STEP_TOLERANCE = 1e-4
+# An inferred step is rounded to this many digits, so that 0.3 − 0.2 gives a step of 0.1.
+STEP_DIGITS = 9
+# The shortest distance is the step only if this share of the distances are that short. A lower
+# share would allow more gaps, but would let a stray time set the step.
+MIN_SINGLE_STEP_SHARE = 0.1
+# Subjects share a schedule if the table has at most this many times for each row of its fullest
+# subject. The excess over 1 allows for visits that even that subject missed.
+MAX_TIMES_PER_VISIT = 1.2
+# Each weekday in use must have this many dates before the others count as days off. With fewer,
+# they may be absent just because the study is short.
+MIN_DATES_PER_WEEKDAY = 3
+
+_CALENDAR_STEP = re.compile(r"(?P<count>\d*) ?(?P<period>month|quarter|year)s?", re.IGNORECASE)
+_MONTHS_IN = {"month": 1, "quarter": 3, "year": 12}
 
 
 def parse_step(step: float | str | None) -> Step | None:
-    """A number is an exact distance. A duration also forgives the clock time within each step."""
+    """Read the user's option `step`.
+
+    A number is an exact distance. A duration, such as "1D" or "3 months", also forgives the clock
+    time within each step. "visit" takes the times in their order, and "a<b<c" lists that order.
+    """
     if step is None:
         return None
     text = str(step).strip()
-    if text.lower() in ("visit", "visits") or "<" in text:
-        return Step(1, "visit", calendar=tuple(map(str.strip, text.split("<"))) * ("<" in text))
-    try:
-        if calendar := _CALENDAR.fullmatch(text):
-            months = {"month": 1, "quarter": 3, "year": 12}[calendar[2].lower()]
-            found = Step(int(calendar[1] or 1) * months, "month", binned=True)
-        elif re.fullmatch(r"[\d.]+", text):
-            found = Step(float(text))
-        else:
-            spelt = re.sub(r"(?i)\s*(weeks?|w)$", "W", re.sub(r"d$", "D", text))
-            found = Step(pd.Timedelta(spelt).total_seconds(), "second", binned=True)
-        if found.size > 0:
-            return found
-    except ValueError:
-        pass
+    if text.lower() in ("visit", "visits"):
+        return Step(1, "visit")
+    if "<" in text:
+        return Step(1, "visit", calendar=tuple(label.strip() for label in text.split("<")))
+
+    parsed = _parse_distance(text)
+    if parsed is not None and parsed.size > 0:
+        return parsed
     raise InputError(
         f"step must be a positive number, a duration such as '1D', or 'visit', not {step!r}."
     )
 
 
-def _looks_like_dates(values: Array) -> bool:
-    """20240131 is one day before 20240201, not seventy."""
-    if not 19000101 <= values.min() <= values.max() <= 21001231:
-        return False
-    month, day = values // 100 % 100, values % 100
-    return bool(((month >= 1) & (month <= 12) & (day >= 1) & (day <= 31)).all())
+def _parse_distance(text: str) -> Step | None:
+    """A number or a duration as a step, or None if the text is neither."""
+    if calendar := _CALENDAR_STEP.fullmatch(text):
+        count = int(calendar["count"] or 1)
+        return Step(count * _MONTHS_IN[calendar["period"].lower()], "month", binned=True)
+
+    # pandas wants days and weeks spelt D and W.
+    duration = re.sub(r"d$", "D", text)
+    duration = re.sub(r"\s*(weeks?|w)$", "W", duration, flags=re.IGNORECASE)
+    try:
+        if re.fullmatch(r"[\d.]+", text):
+            return Step(float(text))
+        return Step(pd.Timedelta(duration).total_seconds(), "second", binned=True)
+    except ValueError:  # from `float` or from pandas
+        return None
 
 
-def _months(seconds: Array) -> tuple[Array, bool]:
-    """Months since 1970, and whether the dates look monthly: on one day of it, or on its last."""
-    moments = pd.to_datetime(seconds, unit="s")
-    known = moments.dropna()
-    days = known.day[~known.is_month_end]
-    aligned = days.nunique() <= 1 and bool((seconds[~np.isnan(seconds)] % DAY == 0).all())
-    return (12 * (moments.year - 1970) + moments.month - 1).to_numpy(float), aligned
-
-
-def _in_numbers(values: Array, step: Step | None) -> tuple[Array, str]:
-    """202412 is a month before 202501, and so is a spreadsheet's 45627 before 45658."""
-    known, asked = values[~np.isnan(values)], step and step.unit
-    if (
-        asked in ("unit", "visit")
-        or not len(known)
-        or not 20_000 < known.min() <= known.max() < 210_100
-    ):
-        return values, "unit"
-    years, parts = np.divmod(values, 100)
-    low, high = np.nanmin(parts), np.nanmax(parts)
-    if known.min() > 190_000 and low >= 1 and (asked or np.nanmin(years) < np.nanmax(years)):
-        if high <= 12 and asked != "week":
-            return 12 * (years - 1970) + parts - 1, "month"
-        if high <= 53:
-            fourths = np.nan_to_num(years, nan=1970).astype(int) * 10_000 + 104
-            firsts = pd.to_datetime(fourths.astype(str), format="%Y%m%d")
-            return ((firsts - pd.Timestamp(1970, 1, 5)).days // 7).to_numpy() + parts - 1, "week"
-    if known.max() < 80_000:
-        months, aligned = _months((values - _SERIAL) * DAY)
-        if asked == "month" or (aligned and not asked and len(np.unique(known)) > 3):
-            return months, "month"
-    return values, "unit"
-
-
-def positions(
-    table: Table, name: str, step: Step | None, date_order: str | None
-) -> tuple[Array, str, Step | None]:
-    """Each row's time, with NaN where it is missing; its unit; and the step, if now known."""
-    column, by_visit = table[name], step is not None and step.unit == "visit"
-    if column.cells.dtype.kind == "m":
-        return column.cells.dt.total_seconds().to_numpy(), "second", step
-    listed = step.calendar if step and by_visit else ()
-    if is_numeric(column) or (column.codes is not None and not listed):
-        values = table.numbers(name)
-        if np.isnan(values).all() or not _looks_like_dates(values[~np.isnan(values)]):
-            return *_in_numbers(values, step), step
-        column = Column(name, pd.Series(values, table.rows))
-    elif (months := visits.months_of(column)) is not None and not by_visit:
-        return months, "month", step
-    elif column.text[1] and not holds_dates(column):
-        step = Step(1, "visit", calendar=listed or visits.in_order(column))
-        return visits.ranks(column, step.calendar), "visit", step
-    utc, wall = to_seconds(column, date_order)
-    if step is None or step.unit == "month":
-        months, aligned = _months(wall)
-        if step or (aligned and len(np.unique(months)) == len(np.unique(wall))):
-            return months, "month", step
-    # Days are counted on the wall clock, where daylight saving does not change their length.
-    if step:
-        daily = step.size >= DAY or step.unit != "second"
-    else:
-        daily = len(np.unique(wall[~np.isnan(wall)] % DAY)) == 1
-    return (wall if daily else utc) - _MONDAY, "second", step
-
-
-def _spelt(position: float, unit: str) -> str:
-    if unit == "unit":
-        return f"{position:.12g}"
-    return str(pd.Timestamp(position + _MONDAY, unit="s")).removesuffix(" 00:00:00")
+def _places_in(calendar: tuple[str, ...], labels: list[str]) -> FloatArray:
+    """Each label's place in the calendar, or NaN if it is not there."""
+    places = [calendar.index(label) if label in calendar else np.nan for label in labels]
+    return np.array(places, float)
 
 
 @dataclass(frozen=True, eq=False)
 class Clock:
-    """The rows' times, and the (2, n) `pairs` of a subject's neighbouring rows, in order."""
+    """The rows' times, and which rows follow each other.
+
+    Attributes:
+        column: the time column, which errors point to.
+        unit: what `when` counts.
+        when: each row's position on the timeline, (N,), with NaN if it has no time or no subject.
+        pairs: the (2, n) positions of each row and of its subject's next row, sorted by subject
+            and then by time.
+    """
 
     column: Column
-    unit: str
-    when: Array
-    pairs: Array
+    unit: TimeUnit
+    when: FloatArray
+    pairs: IntArray
 
-    @property
-    def distances(self) -> Array:
-        return self.when[self.pairs[1]] - self.when[self.pairs[0]]
+    def counted(self, given: Step | None, study: bool) -> tuple[FloatArray, Step]:
+        """The (N,) times in the step's unit, and that step. A time off its calendar is NaN.
 
-    @property
-    def _distinct(self) -> Array:
-        return np.unique(self.when[~np.isnan(self.when)])
-
-    @property
-    def _visit_numbers(self) -> Array:
-        """Each row's place among its subject's rows, from 0."""
-        begins = np.append(True, self.pairs[0, 1:] != self.pairs[1, :-1])[: self.pairs.shape[1]]
-        places, numbers = np.arange(len(begins)), self.when * 0
-        numbers[self.pairs[1]] = 1 + places - np.maximum.accumulate(places * begins)
-        return numbers
-
-    @property
-    def _is_a_schedule(self) -> bool:
-        """Whether subjects share their times, in that some have nearly all of them."""
-        return len(self._distinct) <= 1.2 * (np.nanmax(self._visit_numbers) + 1)
-
-    def _working_days(self) -> Step | None:
-        """If some days of the week never occur, where rows come less than a week apart."""
-        if self.unit != "second" or not self.pairs.size or self.distances.min() >= 7 * DAY:
-            return None
-        days, rest = np.divmod(self._distinct, DAY)
-        used, counts = np.unique(days.astype(int) % 7, return_counts=True)
-        long = counts.min() >= 3 or (used.tolist() == [0, 1, 2, 3, 4] and np.ptp(days) > 4)
-        if np.ptp(rest) or len(used) == 7 or not long or np.ptp(self.distances) == 0:
-            return None
-        return Step(1, "workday", calendar=tuple(_WEEKDAYS[day] for day in used))
-
-    def _by_visit(self, step: Step) -> tuple[Array, Step]:
-        if self.unit == "visit":
-            return self.when, step
-        if not step.calendar and (step.binned or not self._is_a_schedule):
-            return self._visit_numbers, replace(step, binned=True)
-        labels = [_spelt(position, self.unit) for position in self._distinct]
-        step = replace(step, calendar=step.calendar or tuple(labels))
-        places = [step.calendar.index(x) if x in step.calendar else np.nan for x in labels]
-        return np.append(places, np.nan)[np.searchsorted(self._distinct, self.when)], step
-
-    def _with_origin(self, step: Step) -> Step:
-        """Bins begin at midnight, unless a change of clocks moves rows across it."""
-        phases = np.unique(self._distinct % step.size)
-        gaps = np.diff(phases, append=phases[0] + step.size)
-        origins = (step.origin, (phases + gaps / 2)[gaps.argmax()] - step.size)
-        apart = [np.diff((self.when[self.pairs] - x) // step.size, axis=0) for x in origins]
-        better = gaps.max() > step.size / 2 and (apart[1] == 1).sum() > (apart[0] == 1).sum()
-        return replace(step, origin=float(origins[int(better)]))
-
-    def counted(self, given: Step | None, study: bool) -> tuple[Array, Step]:
-        """The times in the step's unit, and that step. A study's stages may be uneven."""
-        if given is None and study and self.unit in ("unit", "second") and self._is_a_schedule:
-            gaps = np.diff(self._distinct)
-            given = Step(1, "visit") if len(gaps) and np.ptp(gaps) > 1e-4 * gaps.min() else None
-        step = given or self._working_days() or self._inferred()
+        Args:
+            given: the step, or None to infer it.
+            study: whether the times are the stages of a study, which may be unevenly spaced.
+        """
+        step = self._infer_step(study) if given is None else given
         if step.unit == "visit":
-            return self._by_visit(step)
-        if (step.unit == "unit") != (self.unit == "unit"):
-            holds, example = ("numbers", 1) if self.unit == "unit" else ("dates", "1D")
-            raise InputError(
-                f"Column {self.column.name!r} holds {holds}, so the step cannot be {step}. "
-                f"Give it as in {option('step', example)}."
-            )
+            return self._count_visits(step)
+
+        self._check_unit(step)
         if step.unit == "workday":
-            weeks, days = np.divmod(self.when // DAY, 7)
-            places = [step.calendar.index(d) if d in step.calendar else np.nan for d in _WEEKDAYS]
-            return weeks * len(step.calendar) + np.take(
-                places, np.nan_to_num(days).astype(int)
-            ), step
-        if (self.unit, step.unit) == ("week", "second"):
-            return self.when * 7 * DAY, step
-        step = self._with_origin(step) if step.binned and step.unit == "second" else step
+            return self._count_working_days(step), step
+        if self.unit == "week" and step.unit == "second":
+            return self.when * SECONDS_PER_WEEK, step
+        if step.binned and step.unit == "second":
+            step = replace(step, origin=self._origin_of_bins(step))
         return self.when - step.origin, step
 
-    def _inferred(self) -> Step:
-        """The shortest distance, since any longer one might be a gap."""
-        if not len(distances := self.distances):
-            gaps = np.diff(self._distinct)
-            return Step(float(gaps.min()) if len(gaps) else 1, self.unit)
-        step = Step(float(f"{distances.min():.9g}"), self.unit)
+    @property
+    def distances(self) -> FloatArray:
+        """The time from the earlier row of each pair to the later one."""
+        earlier, later = self.pairs
+        return self.when[later] - self.when[earlier]
+
+    @cached_property
+    def _distinct_times(self) -> FloatArray:
+        return np.unique(without_nan(self.when))
+
+    def _check_unit(self, step: Step) -> None:
+        """Refuse a duration as the step of plain numbers, and a number as that of dates."""
+        holds_numbers = self.unit == "unit"
+        step_is_number = step.unit == "unit"
+        if holds_numbers != step_is_number:
+            content = "numbers" if holds_numbers else "dates"
+            raise InputError(
+                f"Column {self.column.name!r} holds {content}, so the step cannot be {step}. "
+                f"Give it as in {self._example_step()}."
+            )
+
+    def _example_step(self) -> str:
+        return option("step", 1 if self.unit == "unit" else "1D")
+
+    def _infer_step(self, study: bool) -> Step:
+        if study and self._has_uneven_stages():
+            return Step(1, "visit")
+        working_days = self._working_days()
+        if working_days:
+            return Step(1, "workday", calendar=working_days)
+        return self._shortest_distance()
+
+    def _has_uneven_stages(self) -> bool:
+        """Whether subjects share a schedule with unequal gaps, such as weeks 0, 1, 4 and 12."""
+        if self.unit not in ("unit", "second") or not self._is_a_schedule():
+            return False
+        gaps = np.diff(self._distinct_times)
+        return len(gaps) > 0 and bool(np.ptp(gaps) > STEP_TOLERANCE * gaps.min())
+
+    def _is_a_schedule(self) -> bool:
+        """Whether subjects share their times, in that some subject has nearly all of them."""
+        most_visits = np.nanmax(self._visit_numbers()) + 1
+        return bool(len(self._distinct_times) <= MAX_TIMES_PER_VISIT * most_visits)
+
+    def _visit_numbers(self) -> FloatArray:
+        """Each row's place among its subject's rows, from 0."""
+        earlier, later = self.pairs
+        # Within a subject, each pair begins with the row at which the previous pair ended.
+        starts_subject = np.ones(len(earlier), bool)
+        starts_subject[1:] = earlier[1:] != later[:-1]
+        pair_numbers = np.arange(len(earlier))
+        subjects_first_pair = np.maximum.accumulate(np.where(starts_subject, pair_numbers, 0))
+
+        visit_numbers = np.where(np.isnan(self.when), np.nan, 0.0)
+        visit_numbers[later] = 1 + pair_numbers - subjects_first_pair
+        return visit_numbers
+
+    def _working_days(self) -> tuple[str, ...]:
+        """The weekdays in use, if the others are days off and so no gaps. Otherwise none."""
+        if self.unit != "second" or self.pairs.size == 0:
+            return ()
+        distances = self.distances
+        if distances.min() >= SECONDS_PER_WEEK or np.ptp(distances) == 0:
+            return ()  # a plain step describes these
+        days, times_of_day = np.divmod(self._distinct_times, SECONDS_PER_DAY)
+        if np.ptp(times_of_day) > 0:
+            return ()
+
+        weekdays, n_dates = np.unique(days.astype(int) % DAYS_PER_WEEK, return_counts=True)
+        in_use = tuple(WEEKDAYS[weekday] for weekday in weekdays)
+        if in_use == WEEKDAYS:
+            return ()
+        pattern_repeats = n_dates.min() >= MIN_DATES_PER_WEEKDAY
+        # The usual working week needs no repeats. It is enough that it spans a weekend.
+        skips_weekend = in_use == MONDAY_TO_FRIDAY and np.ptp(days) >= len(MONDAY_TO_FRIDAY)
+        return in_use if pattern_repeats or skips_weekend else ()
+
+    def _shortest_distance(self) -> Step:
+        """The shortest distance as the step, since any longer one might be a gap.
+
+        Times are refused as irregular unless every distance is a whole number of such steps, and
+        enough of them are a single step.
+        """
+        distances = self.distances
+        if len(distances) == 0:  # no subject has two rows
+            gaps = np.diff(self._distinct_times)
+            size = float(gaps.min()) if len(gaps) else 1
+            return Step(size, self.unit)
+
+        step = Step(float(f"{distances.min():.{STEP_DIGITS}g}"), self.unit)
         multiples = distances / step.size
-        off = np.abs(multiples - np.round(multiples)) > 1e-4
-        if off.any() or np.mean(multiples < 1.5) < 0.1:
-            usual = Step(float(np.median(distances)), self.unit)
+        whole_multiples = np.round(multiples)
+        is_off_grid = np.abs(multiples - whole_multiples) > STEP_TOLERANCE
+        single_step_share = np.mean(whole_multiples == 1)
+        if is_off_grid.any() or single_step_share < MIN_SINGLE_STEP_SHARE:
+            median = Step(float(np.median(distances)), self.unit)
+            _, later = self.pairs
             raise self.column.error(
-                self.pairs[1, distances.argmin()],
-                f"comes {step} after its subject's previous row, while the median is {usual}. The "
-                "times are irregular, so state the step, as in "
-                f"{option('step', 1 if self.unit == 'unit' else '1D')}, or take the visits in "
-                f"their order with {option('step', 'visit')}.",
+                later[distances.argmin()],
+                f"comes {step} after its subject's previous row, while the median is {median}. "
+                f"The times are irregular, so state the step, as in {self._example_step()}, or "
+                f"take the visits in their order with {option('step', 'visit')}.",
             )
         return step
+
+    def _count_visits(self, step: Step) -> tuple[FloatArray, Step]:
+        """Number the visits of a shared schedule or, if there is none, each subject's own.
+
+        The step that is returned records which it was, so that another table is read alike.
+        """
+        if self.unit == "visit":
+            return self.when, step
+        if not step.calendar and (step.binned or not self._is_a_schedule()):
+            return self._visit_numbers(), replace(step, binned=True)
+
+        labels = [spell_position(time, self.unit) for time in self._distinct_times]
+        if not step.calendar:
+            step = replace(step, calendar=tuple(labels))
+        # A missing time sorts after all the others, and so picks the appended NaN.
+        places = np.append(_places_in(step.calendar, labels), np.nan)
+        return places[np.searchsorted(self._distinct_times, self.when)], step
+
+    def _count_working_days(self, step: Step) -> FloatArray:
+        """Number the working days, so that a Monday may come right after a Friday."""
+        weeks, weekdays = np.divmod(self.when // SECONDS_PER_DAY, DAYS_PER_WEEK)
+        place_of_weekday = _places_in(step.calendar, list(WEEKDAYS))
+        places = place_of_weekday[np.nan_to_num(weekdays).astype(int)]  # the week stays NaN
+        return weeks * len(step.calendar) + places
+
+    def _origin_of_bins(self, step: Step) -> float:
+        """Where bins begin: at the step's own origin, usually midnight, unless another is better.
+
+        A change of clocks can move rows across midnight. If the rows leave over half of the step
+        unused, the middle of that stretch is tried, and taken if more rows then follow each other.
+        """
+        phases = np.unique(self._distinct_times % step.size)
+        gaps = np.diff(phases, append=phases[0] + step.size)  # the last gap wraps around
+        widest = gaps.argmax()
+        if gaps[widest] <= step.size / 2:
+            return float(step.origin)
+
+        mid_gap = phases[widest] + gaps[widest] / 2 - step.size
+        if self._count_adjacent(step.size, mid_gap) > self._count_adjacent(step.size, step.origin):
+            return float(mid_gap)
+        return float(step.origin)
+
+    def _count_adjacent(self, size: float, origin: float) -> int:
+        """How many pairs lie in neighbouring bins, if bins of this size begin at `origin`."""
+        earlier_bins, later_bins = (self.when[self.pairs] - origin) // size
+        return int(np.count_nonzero(later_bins - earlier_bins == 1))

@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, BoolArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.tables.header import fold, tidy
 
@@ -258,7 +258,7 @@ class Column:
         positions = [position_of_key.get(key, UNKNOWN_CODE) for key in text_keys]
         return column.text.per_row(positions, MISSING_CODE)
 
-    def flags(self) -> FloatArray:
+    def flags(self) -> NDArray[np.float64]:
         """For each row, 1 for yes, 0 for no, and NaN if missing. Any other cell is refused."""
         texts = self.text.texts
         truths = truth_values(texts)

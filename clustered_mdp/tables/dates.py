@@ -109,8 +109,7 @@ def _has_dot_after_day(text: str) -> bool:
 def _year_first(text: str, order: str) -> str:
     """The text in a form that has only one reading, or "" if it cannot be a date in this order."""
     if week := _ISO_WEEK.fullmatch(text):
-        first_monday = date.fromisocalendar(int(week["year"]), week=1, day=1)
-        return str(first_monday + timedelta(weeks=int(week["week"]) - 1))
+        return _monday_of(int(week["year"]), int(week["week"]))
 
     match = _THREE_NUMBERS.fullmatch(text)
     if match is None:  # the month may be a word, which leaves no doubt
@@ -124,6 +123,15 @@ def _year_first(text: str, order: str) -> str:
         return ""
     time_of_day = match["time"] or ""
     return f"{_full_year(part['y'])}-{part['m']:02}-{part['d']:02} {time_of_day}".strip()
+
+
+def _monday_of(year: int, week: int) -> str:
+    """The date on which an ISO week begins, or "" for a placeholder such as 0000-W00."""
+    try:
+        first_monday = date.fromisocalendar(year, week=1, day=1)
+        return str(first_monday + timedelta(weeks=week - 1))
+    except (ValueError, OverflowError):  # the date is outside the years 1 to 9999
+        return ""
 
 
 def _full_year(year: int) -> int:

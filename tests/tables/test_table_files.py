@@ -319,3 +319,13 @@ def test_limits(kind, trial, tmp_path, monkeypatch):
     monkeypatch.setitem(checks.LIMITS, kind, limit)
     with pytest.raises(ValueError, match=f"{kind} is past the limit"):
         read(path)
+
+
+@pytest.mark.parametrize("placeholder", ["0000-W00", "9999-W99"])
+def test_a_week_outside_the_calendar_is_refused_unless_it_is_filtered_out(placeholder, trial):
+    table = trial.assign(day=[f"2024-W{10 + row % 7}" for row in trial.index])
+    table["use"] = table.index % 7 != 3
+    table.loc[~table["use"], "day"] = placeholder
+    with pytest.raises(ValueError, match=f"Row 3, column 'day': '{placeholder}' is neither"):
+        read(table)
+    assert len(read(table, where="use")) == 30 * 4

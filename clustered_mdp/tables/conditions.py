@@ -21,8 +21,10 @@ import numpy as np
 from clustered_mdp.common.arrays import BoolArray
 from clustered_mdp.common.exceptions import InputError
 
-# Far more than a condition written by hand needs. It bounds the depth of the parser's recursion.
+# Far more than a condition written by hand needs. They keep the parser, which nests three calls
+# for each open bracket, within Python's limit on recursion.
 MAX_TOKENS = 400
+MAX_OPEN_BRACKETS = MAX_TOKENS // 2  # more could not all be closed
 MAX_TEXT_SHOWN = 200  # characters: enough to know the condition by, without flooding a message
 
 OPERATORS: dict[str, Callable[..., BoolArray]] = {
@@ -128,7 +130,8 @@ class Parser:
         self._example = example
         self._tokens: list[str] = _TOKEN.findall(text)
         stray_characters = _TOKEN.sub("", text).strip()
-        if stray_characters or len(self._tokens) > MAX_TOKENS:
+        is_too_long = len(self._tokens) > MAX_TOKENS or self._tokens.count("(") > MAX_OPEN_BRACKETS
+        if stray_characters or is_too_long:
             raise self._error("it is too long, or has a stray quote or !")
 
     def _error(self, problem: str) -> InputError:

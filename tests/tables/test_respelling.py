@@ -23,6 +23,8 @@ ROLES = {
 N_SUBJECTS = 12
 N_TIMES = 8
 N_TRANSITIONS = N_SUBJECTS * (N_TIMES - 1)
+AVAILABLE_SHARE = 0.8
+RESPELT_SHARE = 0.7  # of the kinds below, so that most tables mix several
 
 
 def read(source, **options):
@@ -33,7 +35,7 @@ def clean_table(rng):
     """Three sites of four subjects. The state x is in hours, and a whole number of minutes."""
     n_rows = N_SUBJECTS * N_TIMES
     subject, time = np.divmod(np.arange(n_rows), N_TIMES)
-    free = rng.random(n_rows) < 0.8
+    free = rng.random(n_rows) < AVAILABLE_SHARE
     return pd.DataFrame(
         {
             "site": np.array(["A", "B", "C"])[subject // 4],
@@ -138,7 +140,7 @@ KINDS = [
 def respell_at_random(table, rng):
     options = {}
     for respellings in KINDS:
-        if rng.random() < 0.7:
+        if rng.random() < RESPELT_SHARE:
             respell = respellings[rng.integers(len(respellings))]
             table, more_options = respell(table)
             options |= more_options

@@ -1,4 +1,4 @@
-"""Imports that wait until they are needed: a package's exports, and optional extras."""
+"""Imports that wait until they are needed: a package's exports, old names and optional extras."""
 
 import importlib
 import sys
@@ -10,36 +10,49 @@ from typing import Any
 def lazy_exports(
     package: str, modules: dict[str, list[str]]
 ) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """A package's `__getattr__` and `__dir__`, given the names that each submodule exports."""
-    homes = {name: module for module, names in modules.items() for name in names}
+    """Return a package's `__getattr__` and `__dir__`, given the names that each submodule exports.
 
-    def get(name: str) -> Any:
-        if name not in homes:
+    A submodule is then imported only when one of its names is first used.
+    """
+    submodule_of = {name: module for module, names in modules.items() for name in names}
+
+    def get_attribute(name: str) -> Any:
+        if name not in submodule_of:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        return getattr(importlib.import_module(f"{package}.{homes[name]}"), name)
+        submodule = importlib.import_module(f"{package}.{submodule_of[name]}")
+        return getattr(submodule, name)
 
-    return get, lambda: sorted({*homes, *vars(sys.modules[package])})
+    def list_attributes() -> list[str]:
+        already_loaded = vars(sys.modules[package])
+        return sorted({*submodule_of, *already_loaded})
+
+    return get_attribute, list_attributes
 
 
 def moved(new: str) -> Callable[[str], Any]:
-    """A module's `__getattr__` that gives the classes of `new`, which is imported on first use."""
+    """Return a module's `__getattr__` that finds classes in `new`, imported on first use."""
 
-    def get(name: str) -> Any:
-        if not name[0].isupper():  # such as __file__, which tools ask of every module
+    def get_class(name: str) -> Any:
+        # Tools ask every module for names such as __file__, and that must import nothing.
+        if not name[0].isupper():
             raise AttributeError(name)
         return getattr(importlib.import_module(new), name)
 
-    return get
+    return get_class
 
 
 def forward(old: str, new: str) -> None:
-    """Keep the module name `old` importable, for the classes of `new`."""
-    sys.modules[old] = ModuleType(old)
-    vars(sys.modules[old])["__getattr__"] = moved(new)
+    """Keep the module name `old` importable, so that pickles find its classes in `new`."""
+    stand_in = ModuleType(old)
+    stand_in.__getattr__ = moved(new)  # type: ignore[method-assign]
+    sys.modules[old] = stand_in
 
 
 def require(module: str, extra: str, purpose: str) -> Any:
-    """Import an optional dependency, or say how to install it."""
+    """Import an optional dependency, or say which `extra` installs it.
+
+    `purpose` starts the message, as in "Writing Parquet needs pyarrow".
+    """
     try:
         return importlib.import_module(module)
     except ModuleNotFoundError as error:

@@ -1,4 +1,7 @@
-"""A progress bar that shows only on a terminal, and never inside another."""
+"""A progress bar that shows only on a terminal, and never inside another.
+
+rich is imported only when a bar is drawn, to keep start-up light.
+"""
 
 import sys
 from collections.abc import Callable, Iterable, Iterator
@@ -13,6 +16,7 @@ _hidden = ContextVar("hidden", default=False)
 
 @contextmanager
 def hidden() -> Iterator[None]:
+    """Hide every bar that would start inside this block."""
     token = _hidden.set(True)
     try:
         yield
@@ -20,29 +24,46 @@ def hidden() -> Iterator[None]:
         _hidden.reset(token)
 
 
+def _may_show() -> bool:
+    return not _hidden.get() and sys.stderr.isatty()
+
+
 def track(items: Iterable[Item], label: str, total: int, *, long: bool = True) -> Iterator[Item]:
-    """`items`, with a bar if the work is `long` and someone is watching."""
-    if not long or _hidden.get() or not sys.stderr.isatty():
+    """Yield the `total` items, with a bar if the work is `long` and someone is watching."""
+    if not (long and _may_show()):
         yield from items
         return
-    from rich.console import Console
-    from rich.progress import track as bar
+    from rich import console, progress
 
+    screen = console.Console(stderr=True)
     with hidden():
-        yield from bar(items, label, total=total, console=Console(stderr=True), transient=True)
+        yield from progress.track(items, label, total=total, console=screen, transient=True)
 
 
 @contextmanager
 def stages(count: int) -> Iterator[Callable[[str], None]]:
-    """A bar over the `count` stages of a job. Call what it yields as each stage begins."""
-    if _hidden.get() or not sys.stderr.isatty():
+    """Show a bar over the `count` stages of a job.
+
+    This yields a function. Call it with each stage's label, as that stage begins.
+    """
+    if not _may_show():
         yield lambda label: None
         return
     from rich import console, progress
 
-    columns = progress.SpinnerColumn(), "{task.description}", progress.BarColumn()
-    screen = console.Console(stderr=True)
-    bar = progress.Progress(*columns, progress.TimeElapsedColumn(), console=screen, transient=True)
+    bar = progress.Progress(
+        progress.SpinnerColumn(),
+        "{task.description}",
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+        console=console.Console(stderr=True),
+        transient=True,
+    )
+    # Beginning a stage completes the one before it, so the first call brings the count to 0.
     task = bar.add_task("", total=count, completed=-1)
+
+    def begin_stage(label: str) -> None:
+        bar.update(task, description=label, advance=1, refresh=True)
+
     with bar, hidden():
-        yield lambda label: bar.update(task, description=label, advance=1, refresh=True)
+        yield begin_stage

@@ -3,47 +3,63 @@
 import contextlib
 import io
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import as_integers
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import existing, reading
+from clustered_mdp.common.files import PathLike, existing, reading
 from clustered_mdp.common.imports import require
-from clustered_mdp.formats.episodes import Episode, join, read_extras, split, write_extras
+from clustered_mdp.formats.episodes import (
+    Episode,
+    read_extras,
+    to_columns,
+    to_episodes,
+    write_extras,
+)
 from clustered_mdp.formats.header import Stored
 
 
 def import_d3rlpy() -> Any:
-    with contextlib.redirect_stderr(io.StringIO()):  # it prints a notice about the old `gym`
+    """Return the d3rlpy package, without the notice about the old `gym` that its import prints."""
+    with contextlib.redirect_stderr(io.StringIO()):
         return require("d3rlpy", "deep", "Working with d3rlpy")
 
 
-def _to_d3rlpy(episode: Episode) -> tuple[Array, Array, Array, bool]:
-    """d3rlpy takes no transition from the last row of a truncated episode, so pad one on."""
+def _to_d3rlpy(episode: Episode, d3rlpy: Any) -> Any:
+    """Return d3rlpy's episode, which has as many observations as actions and rewards."""
     observations, actions, rewards, terminated = episode
     if terminated:
-        return observations[:-1], actions[:, None], rewards[:, None], True
-    return observations, np.append(actions, 0)[:, None], np.append(rewards, 0)[:, None], False
+        observations = observations[:-1]
+    else:
+        # d3rlpy takes no transition from the last row of a truncated episode, so pad one on.
+        actions = np.append(actions, 0)
+        rewards = np.append(rewards, 0)
+    return d3rlpy.dataset.Episode(observations, actions[:, None], rewards[:, None], terminated)
 
 
 def _from_d3rlpy(episode: Any) -> Episode:
-    observations, count = episode.observations, episode.transition_count
+    observations = episode.observations
+    n_steps = episode.transition_count
     if not isinstance(observations, np.ndarray) or observations.ndim != 2:
         raise InputError("The buffer's observations must be flat vectors. Flatten them first.")
-    if episode.terminated:  # nothing follows, so any next state will do
+    if episode.terminated:  # Nothing follows, so any next state will do.
         observations = np.concatenate([observations, observations[-1:]])
     return Episode(
-        observations, episode.actions[:count], episode.rewards[:count], bool(episode.terminated)
+        observations=observations,
+        actions=episode.actions[:n_steps],
+        rewards=episode.rewards[:n_steps],
+        terminated=bool(episode.terminated),
     )
 
 
 def to_buffer(stored: Stored) -> Any:
+    """Return the dataset as d3rlpy's `ReplayBuffer`."""
     d3rlpy = import_d3rlpy()
-    episodes = [d3rlpy.dataset.Episode(*_to_d3rlpy(episode)) for episode in split(stored.arrays)]
+    episodes = [_to_d3rlpy(episode, d3rlpy) for episode in to_episodes(stored.arrays)]
     # Whatever is not given here, d3rlpy guesses from the data, and logs.
     return d3rlpy.dataset.ReplayBuffer(
         d3rlpy.dataset.InfiniteBuffer(),
@@ -57,38 +73,57 @@ def to_buffer(stored: Stored) -> Any:
 
 
 def write(stored: Stored, path: Path) -> None:
+    """Write an h5 file that d3rlpy can load, and add our extras to it."""
     buffer = to_buffer(stored)
     with path.open("w+b") as file:
         buffer.dump(file)
-    with require("h5py", "deep", "Writing h5").File(path, "a") as h5:
+    h5py = require("h5py", "deep", "Writing h5")
+    with h5py.File(path, "a") as h5:
         write_extras(stored, h5)
 
 
 def read(source: Any, clusters: Any = None, starts: Any = None) -> Stored:
-    n_actions = None
-    if isinstance(source, str | os.PathLike):
-        library = import_d3rlpy().dataset
-        with existing(source).open("rb") as file, reading(source, "a d3rlpy dataset"):
-            episodes = library.load(library.Episode, file)
-        if clusters is None:
-            with require("h5py", "deep", "Reading h5").File(source) as h5:
-                if stored := read_extras(join(map(_from_d3rlpy, episodes)), h5, source):
-                    return stored
-    elif hasattr(source, "episodes"):
-        episodes, n_actions = source.episodes, source.dataset_info.action_size
-    else:
-        raise InputError(f"Expected a d3rlpy ReplayBuffer or an h5 file's path, not {source!r}.")
+    """Read a `ReplayBuffer`, or an h5 file by its path.
 
-    starts = np.zeros(len(episodes), int) if starts is None else as_integers("starts", starts)
-    if np.shape(clusters) != (len(episodes),) or starts.shape != (len(episodes),):
+    Args:
+        clusters: each episode's cluster. A file that we wrote needs none.
+        starts: the time of each episode's first step, by default 0.
+    """
+    if isinstance(source, str | os.PathLike):
+        return _read_file(source, clusters, starts)
+    if hasattr(source, "episodes"):
+        n_actions = source.dataset_info.action_size
+        return _place_in_clusters(source.episodes, clusters, starts, n_actions)
+    raise InputError(f"Expected a d3rlpy ReplayBuffer or an h5 file's path, not {source!r}.")
+
+
+def _read_file(path: PathLike, clusters: Any, starts: Any) -> Stored:
+    d3rlpy = import_d3rlpy()
+    with existing(path).open("rb") as file, reading(path, "a d3rlpy dataset"):
+        episodes = d3rlpy.dataset.load(d3rlpy.dataset.Episode, file)
+    if clusters is None:
+        h5py = require("h5py", "deep", "Reading h5")
+        with h5py.File(path) as h5:
+            columns = to_columns(map(_from_d3rlpy, episodes))
+            stored = read_extras(columns, h5, path)
+        if stored is not None:
+            return stored
+    return _place_in_clusters(episodes, clusters, starts, n_actions=None)
+
+
+def _place_in_clusters(
+    episodes: Sequence[Any], clusters: Any, starts: Any, n_actions: int | None
+) -> Stored:
+    """Make a dataset of d3rlpy's episodes, given each one's cluster and first time."""
+    n_episodes = len(episodes)
+    starts = np.zeros(n_episodes, int) if starts is None else as_integers("starts", starts)
+    if np.shape(clusters) != (n_episodes,) or starts.shape != (n_episodes,):
         raise InputError(
-            f"These {len(episodes)} episodes carry no cluster labels. Call "
+            f"These {n_episodes} episodes carry no cluster labels. Call "
             "ClusteredDataset.from_d3rlpy with clusters= (and starts=, if any) of one per episode."
         )
-    columns = join(map(_from_d3rlpy, episodes))
-    episode = columns["subjects"]
-    placed = {
-        "clusters": np.asarray(clusters)[episode],
-        "times": columns["times"] + starts[episode],
-    }
-    return Stored(columns | placed, {"n_actions": n_actions})
+    columns = to_columns(map(_from_d3rlpy, episodes))
+    episode_of_row = columns["subjects"]
+    columns["clusters"] = np.asarray(clusters)[episode_of_row]
+    columns["times"] = columns["times"] + starts[episode_of_row]
+    return Stored(columns, {"n_actions": n_actions})

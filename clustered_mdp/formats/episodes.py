@@ -1,101 +1,131 @@
-"""Datasets as episodes, which is how d3rlpy and Minari store them."""
+"""Datasets as episodes, which is how d3rlpy and Minari store them.
+
+Episodes hold no clusters, labels or order of rows. Those go into an h5 group of our own, the
+"extras", so that a dataset comes back exactly as it was saved.
+"""
 
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
-from clustered_mdp.formats.header import Arrays, Stored, describe, parse, restore
+from clustered_mdp.formats.header import Arrays, Stored, header_text, parse_header, restore
 
-_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
+_COLUMNS_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
+_EXTRAS_GROUP = "clustered_mdp"
 
 
 class Episode(NamedTuple):
-    """T transitions: T + 1 observations, T actions and T rewards."""
+    """T transitions: T + 1 observations, T actions and T rewards.
+
+    An episode that is not `terminated` was cut short: the subject's process went on unobserved.
+    """
 
     observations: Array
     actions: Array
     rewards: Array
     terminated: bool
 
+    @property
+    def is_last_step(self) -> BoolArray:
+        """(T,) true at the last transition alone."""
+        n_steps = len(self.rewards)
+        return np.arange(n_steps) == n_steps - 1
 
-def episode_rows(arrays: Arrays) -> list[Array]:
-    """The rows of each episode: one subject in one cluster, each step leading to the next."""
-    subjects, times = number_groups(arrays["clusters"], arrays["subjects"]), arrays["times"]
+
+def episode_rows(arrays: Arrays) -> list[IntArray]:
+    """Return the rows of each episode: one subject in one cluster, each step leading to the next.
+
+    A gap in a subject's times, or a jump in their state, starts a new episode.
+    """
+    subjects = number_groups(arrays["clusters"], arrays["subjects"])
+    times = arrays["times"]
     order = np.lexsort((times, subjects))
-    before, after = order[:-1], order[1:]
-    joined = (
-        (subjects[before] == subjects[after])
-        & (times[before] + 1 == times[after])
-        & (arrays["next_states"][before] == arrays["states"][after]).all(axis=1)
-        & ~arrays["terminals"][before]
+    earlier = order[:-1]
+    later = order[1:]
+    continues = (
+        (subjects[earlier] == subjects[later])
+        & (times[earlier] + 1 == times[later])
+        & (arrays["next_states"][earlier] == arrays["states"][later]).all(axis=1)
+        & ~arrays["terminals"][earlier]
     )
-    return np.split(order, np.flatnonzero(~joined) + 1)
+    episode_starts = np.flatnonzero(~continues) + 1
+    return np.split(order, episode_starts)
 
 
-def split(arrays: Arrays) -> list[Episode]:
-    states, actions, rewards, next_states, terminals = (arrays[name] for name in _IN_EPISODES)
-    return [
-        Episode(
-            np.concatenate([states[rows], next_states[rows[-1:]]]),
-            actions[rows],
-            rewards[rows],
-            bool(terminals[rows[-1]]),
+def to_episodes(arrays: Arrays) -> list[Episode]:
+    """Split a dataset's columns into episodes."""
+    episodes = []
+    for rows in episode_rows(arrays):
+        final_state = arrays["next_states"][rows[-1:]]
+        episode = Episode(
+            observations=np.concatenate([arrays["states"][rows], final_state]),
+            actions=arrays["actions"][rows],
+            rewards=arrays["rewards"][rows],
+            terminated=bool(arrays["terminals"][rows[-1]]),
         )
-        for rows in episode_rows(arrays)
-    ]
+        episodes.append(episode)
+    return episodes
 
 
-def join(episodes: Iterable[Episode]) -> dict[str, Array]:
-    """Flat columns, with subjects numbered by episode and times by step."""
-    parts = [
-        (
-            seen[:-1],
-            actions,
-            rewards,
-            seen[1:],
-            ended & (steps == len(steps) - 1),
-            0 * steps + i,
-            steps,
-        )
-        for i, (seen, actions, rewards, ended) in enumerate(episodes)
-        for steps in [np.arange(len(rewards))]
-    ]
+def _transitions(episode: Episode, subject: int) -> dict[str, Array]:
+    n_steps = len(episode.rewards)
+    return {
+        "states": episode.observations[:-1],
+        "actions": episode.actions,
+        "rewards": episode.rewards,
+        "next_states": episode.observations[1:],
+        "terminals": episode.is_last_step & episode.terminated,
+        "subjects": np.full(n_steps, subject),
+        "times": np.arange(n_steps),
+    }
+
+
+def to_columns(episodes: Iterable[Episode]) -> dict[str, Array]:
+    """Join episodes into flat columns. Subjects are numbered by episode, and times by step."""
+    parts = [_transitions(episode, subject) for subject, episode in enumerate(episodes)]
     if not parts:
         raise InputError("There are no episodes to read. Collect some transitions first.")
-    names = (*_IN_EPISODES, "subjects", "times")
-    return dict(zip(names, map(np.concatenate, zip(*parts, strict=True)), strict=True))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
 
 def write_extras(stored: Stored, h5: Any) -> None:
     """Put all that episodes cannot hold into a group of an open h5 file."""
-    arrays, group = stored.arrays, h5.create_group("clustered_mdp")
-    group["header"] = describe(stored)
+    arrays = stored.arrays
+    group = h5.create_group(_EXTRAS_GROUP)
+    group["header"] = header_text(stored)
     group["order"] = np.concatenate(episode_rows(arrays))
+    # d3rlpy keeps no observation after a terminal step.
     group["final_states"] = arrays["next_states"][arrays["terminals"]]
     for name, column in arrays.items():
-        if name not in _IN_EPISODES:
+        if name not in _COLUMNS_IN_EPISODES:
             group[name] = column
 
 
+def _read_h5_item(item: Any) -> Any:
+    if item.dtype == object:
+        return item.asstr()[()]
+    return item[()]
+
+
 def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> Stored | None:
-    """All the arrays, from the joined episodes and the extras. None if there are no extras."""
-    if "clustered_mdp" not in h5:
+    """Return the dataset as it was saved, from its episodes' `columns` and an open h5 file.
+
+    The result is None if the file has no extras, as when another program wrote it.
+    """
+    if _EXTRAS_GROUP not in h5:
         return None
     with reading(path, "a dataset"):
-        extras = {
-            name: item.asstr()[()] if item.dtype == object else item[()]
-            for name, item in h5["clustered_mdp"].items()
-        }
-    header = parse(extras.pop("header", ""), path)
+        extras = {name: _read_h5_item(item) for name, item in h5[_EXTRAS_GROUP].items()}
+    header = parse_header(extras.pop("header", ""), path)
     with reading(path, "a dataset"):
         if len(extras["order"]) != len(columns["rewards"]):
             raise InputError("its episodes were changed after it was saved")
-        original = np.argsort(extras["order"])
-        arrays = {name: columns[name][original] for name in _IN_EPISODES}
+        original_order = np.argsort(extras["order"])
+        arrays = {name: columns[name][original_order] for name in _COLUMNS_IN_EPISODES}
         arrays["next_states"][arrays["terminals"]] = extras["final_states"]
     return restore(header, arrays | extras, path)

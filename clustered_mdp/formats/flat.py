@@ -1,4 +1,8 @@
-"""A dataset as a CSV or Parquet table with one row per transition."""
+"""A dataset as a CSV or Parquet table with one row per transition.
+
+An array's column is named in the singular, such as "reward". The (N, d) states take d columns,
+"state_0" and so on. The last column holds the JSON header in its first cell.
+"""
 
 import io
 import re
@@ -11,81 +15,108 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import reading
 from clustered_mdp.common.imports import require
-from clustered_mdp.formats.header import Stored, describe, parse, restore
+from clustered_mdp.formats.header import Header, Stored, header_text, parse_header, restore
 from clustered_mdp.tables.decode import utf8
 from clustered_mdp.tables.write import escape_formulas, read_escaped_csv
 
-HEADER = "clustered_mdp_header"  # the last column. Its first cell holds the JSON header.
+HEADER = "clustered_mdp_header"
+
+_DELIMITERS = ",;\t"
+_STATE_COLUMN = re.compile(r"^(?:next_)?state_(\d+)$", re.MULTILINE)
+_NUMBER_WITH_DECIMAL_COMMA = re.compile(rb"[;\t]-?\d+,\d+[;\t]")
 
 
-def _name(column: str) -> str:
-    return "probability" if column == "probabilities" else column.removesuffix("s")
+def _singular(array_name: str) -> str:
+    if array_name == "probabilities":
+        return "probability"
+    return array_name.removesuffix("s")
 
 
-def _table(stored: Stored) -> pd.DataFrame:
+def _to_table(stored: Stored) -> pd.DataFrame:
     columns: dict[str, Any] = {}
     for name, values in stored.arrays.items():
         if values.ndim == 2:
-            columns |= {f"{_name(name)}_{j}": column for j, column in enumerate(values.T)}
+            for variable, column in enumerate(values.T):
+                columns[f"{_singular(name)}_{variable}"] = column
         else:
-            columns[_name(name)] = values
+            columns[_singular(name)] = values
     blanks = [""] * (len(stored.arrays["rewards"]) - 1)
-    return pd.DataFrame(columns | {HEADER: [describe(stored), *blanks]})
+    columns[HEADER] = [header_text(stored), *blanks]
+    return pd.DataFrame(columns)
 
 
-def _restore(header: dict[str, Any], table: pd.DataFrame, path: Path) -> Stored:
-    """Columns are found by name, wherever they stand."""
-    width = 1 + max(
-        (int(n) for n in re.findall(r"(?m)^(?:next_)?state_(\d+)$", "\n".join(table))), default=0
-    )
+def _count_state_variables(table: pd.DataFrame) -> int:
+    numbers = _STATE_COLUMN.findall("\n".join(table.columns))
+    return 1 + max(map(int, numbers), default=0)
 
-    def array(name: str) -> Array:
-        wide = name.endswith("states")
-        names = [f"{_name(name)}_{j}" for j in range(width)] if wide else [_name(name)]
-        if lacking := [each for each in names if each not in table]:
-            raise InputError(f"it has no column {lacking[0]!r}")
-        return table[names if wide else names[0]].to_numpy()
 
+def _require_columns(table: pd.DataFrame, names: list[str]) -> None:
+    for name in names:
+        if name not in table:
+            raise InputError(f"it has no column {name!r}")
+
+
+def _array(table: pd.DataFrame, array_name: str, state_dim: int) -> Array:
+    name = _singular(array_name)
+    if array_name.endswith("states"):
+        names = [f"{name}_{variable}" for variable in range(state_dim)]
+        _require_columns(table, names)
+        return table[names].to_numpy()
+    _require_columns(table, [name])
+    return table[name].to_numpy()
+
+
+def _from_table(header: Header, table: pd.DataFrame, path: Path) -> Stored:
+    """Find the header's arrays among the table's columns by name, wherever they stand."""
+    state_dim = _count_state_variables(table)
     with reading(path, "a dataset"):
-        arrays = {name: array(name) for name in header["columns"]}
+        arrays = {name: _array(table, name, state_dim) for name in header["columns"]}
     return restore(header, arrays, path)
 
 
 def write_csv(stored: Stored, path: Path) -> None:
-    escape_formulas(_table(stored)).to_csv(path, index=False, compression=None)
+    table = escape_formulas(_to_table(stored))
+    table.to_csv(path, index=False, compression=None)
+
+
+def _is_cut_short(raw: bytes, first_line: bytes, delimiter: str) -> bool:
+    """Detect a file that ends inside a number, which would pass for another number.
+
+    While the header's column is the last, a whole row ends in an empty or a quoted cell.
+    """
+    header_is_last = first_line.rstrip().endswith(HEADER.encode())
+    ends_whole = raw.endswith((b"\n", b"\r", b'"', delimiter.encode()))
+    return header_is_last and not ends_whole
 
 
 def read_csv(path: Path) -> Stored:
-    """Also after a spreadsheet has sorted it, added a column, or saved it with semicolons."""
+    """Read our CSV, also after a spreadsheet has sorted it, added a column or used semicolons."""
     raw = utf8(path, None)
+    first_line, _, body = raw.partition(b"\n")
+    delimiter = max(_DELIMITERS, key=lambda mark: first_line.count(mark.encode()))
     with reading(path, "a dataset"):
-        first, _, body = raw.partition(b"\n")
-        how: dict[str, Any] = {"sep": max(",;\t", key=lambda mark: first.count(mark.encode()))}
-        text = (
-            pd.read_csv(io.BytesIO(raw), usecols=[HEADER], dtype=object, **how)[HEADER]
-            .dropna()
-            .iloc[0]
-        )
-    header = parse(text, path)
+        # Sorting may have moved the header to any row.
+        header_column = pd.read_csv(io.BytesIO(raw), usecols=[HEADER], dtype=object, sep=delimiter)
+        text = header_column[HEADER].dropna().iloc[0]
+    header = parse_header(text, path)
+
+    has_decimal_commas = delimiter != "," and _NUMBER_WITH_DECIMAL_COMMA.search(body) is not None
+    decimal = "," if has_decimal_commas else "."
     with reading(path, "a dataset"):
-        if how["sep"] != "," and re.search(rb"[;\t]-?\d+,\d+[;\t]", body):
-            how["decimal"] = ","
-        labels = [_name(name) for name in header["text_labels"]]
-        table = read_escaped_csv(raw, [*labels, HEADER], **how)
-        # A cut inside the last number would pass for another number.
-        if not raw.endswith((b"\n", b"\r", b'"', how["sep"].encode())) and first.rstrip().endswith(
-            HEADER.encode()
-        ):
+        text_columns = [_singular(name) for name in header["text_labels"]]
+        table = read_escaped_csv(raw, [*text_columns, HEADER], sep=delimiter, decimal=decimal)
+        if _is_cut_short(raw, first_line, delimiter):
             raise InputError("its last row is incomplete")
-    return _restore(header, table, path)
+    return _from_table(header, table, path)
 
 
 def write_parquet(stored: Stored, path: Path) -> None:
     require("pyarrow", "files", "Writing Parquet")
-    _table(stored).to_parquet(path, index=False)
+    _to_table(stored).to_parquet(path, index=False)
 
 
 def parquet_has_header(path: Path) -> bool:
+    """Tell our Parquet file from an analyst's table, without reading its rows."""
     parquet = require("pyarrow.parquet", "files", "Reading Parquet")
     with reading(path, "Parquet"):
         return HEADER in parquet.read_schema(path).names
@@ -94,5 +125,6 @@ def parquet_has_header(path: Path) -> bool:
 def read_parquet(path: Path) -> Stored:
     with reading(path, "a dataset"):
         table = pd.read_parquet(path)
-        text = table[HEADER].max()
-    return _restore(parse(text, path), table, path)
+        text = table[HEADER].max()  # The other cells are empty, so this finds it in any row.
+    header = parse_header(text, path)
+    return _from_table(header, table, path)

@@ -1,4 +1,4 @@
-"""What every format holds: named arrays, and a header that says what they are."""
+"""What every format holds: named arrays, and a JSON header that says what they are."""
 
 import json
 from collections.abc import Mapping
@@ -10,16 +10,23 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, check_stamp, reading, stamp
 
 Arrays: TypeAlias = Mapping[str, Array]
+Header: TypeAlias = dict[str, Any]
 
 
 class Stored(NamedTuple):
-    """The header has `n_actions`, and whatever else the caller wants back."""
+    """A dataset as plain data.
+
+    Attributes:
+        arrays: the dataset's columns by name, each with one row per transition.
+        header: `n_actions`, and any other plain values that the caller wants back.
+    """
 
     arrays: Arrays
-    header: dict[str, Any]
+    header: Header
 
 
-def describe(stored: Stored) -> str:
+def header_text(stored: Stored) -> str:
+    """Return the header as JSON, with the version stamp and a list of the contents."""
     contents = {
         "transitions": len(stored.arrays["rewards"]),
         "columns": list(stored.arrays),
@@ -28,20 +35,22 @@ def describe(stored: Stored) -> str:
     return json.dumps(stamp("dataset") | contents | stored.header)
 
 
-def parse(text: str, path: PathLike) -> dict[str, Any]:
+def parse_header(text: str, path: PathLike) -> Header:
+    """Return the header in `text`, if this release can read a dataset of its version and size."""
     with reading(path, "a dataset"):
         header = json.loads(text)
     check_stamp(header, "dataset", path)
     with reading(path, "a dataset"):
-        count = whole_number("its number of transitions", header["transitions"])
-    within_limit("rows", count, "Use a sample of the clusters.")
+        n_transitions = whole_number("its number of transitions", header["transitions"])
+    within_limit("rows", n_transitions, "Use a sample of the clusters.")
     return header
 
 
-def restore(header: dict[str, Any], arrays: Arrays, path: PathLike) -> Stored:
-    """The arrays that the header lists, if they are whole."""
+def restore(header: Header, arrays: Arrays, path: PathLike) -> Stored:
+    """Return the arrays that the header lists, if no transition is missing."""
     with reading(path, "a dataset"):
         columns = {name: arrays[name] for name in header["columns"]}
-        if (count := len(columns["rewards"])) != header["transitions"]:
-            raise InputError(f"it has {count} of its {header['transitions']} transitions")
+        n_transitions = len(columns["rewards"])
+        if n_transitions != header["transitions"]:
+            raise InputError(f"it has {n_transitions} of its {header['transitions']} transitions")
     return Stored(columns, header)

@@ -5,98 +5,79 @@ import random
 import sys
 import time
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import Any, NamedTuple, TypeAlias
 
-import gymnasium as gym
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from agents.benchmark.entrants import build
-from clustered_mdp.collection import collect
+from agents.benchmark.entrants import build_agent
+from agents.benchmark.simulator import Simulator
 from clustered_mdp.common import progress
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.checks import fraction, whole_number
-from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.envs.base import scenario_of
-from clustered_mdp.policies import action_probabilities
-from clustered_mdp.scenarios.world import named_policy
-from clustered_mdp.values.regret import Rollouts, yardstick
+from clustered_mdp.values.regret import yardstick
 
-_REPORTED = ("clustered_mdp", "numpy", "scipy", "sklearn", "gymnasium")
-_REPORTED_IF_DEEP = ("d3rlpy", "torch")
+# Cells arrive setting by setting, so a worker needs only its last few simulators.
+SIMULATORS_KEPT = 4
+# NumPy's global generator takes only seeds below this.
+NUMPY_SEED_LIMIT = 2**32
+
+_REPORTED_PACKAGES = ("clustered_mdp", "numpy", "scipy", "sklearn", "gymnasium")
+_REPORTED_DEEP_PACKAGES = ("d3rlpy", "torch")
+
+Outcome: TypeAlias = dict[str, Any]
+"""A cell's columns in the table of results, as values that JSON can hold."""
 
 
 @dataclass(frozen=True)
 class Cell:
-    """The world and the agent are pickles, made for the trip to the worker and never stored."""
+    """The work to send to a worker. Its pickles are made for that trip, and are never stored.
+
+    Attributes:
+        key: changes with anything that the outcome depends on.
+        simulator: the pickled arguments of a `Simulator`.
+        agent: an `Entrant`'s pickled recipe and parameters.
+        seed: of the data, the agent and the global generators.
+    """
 
     key: str
-    world: bytes
+    simulator: bytes
     agent: bytes
     seed: int
 
 
-class World:
-    """A setting made real: its environment, its data for any seed, and its measure of regret."""
-
-    def __init__(self, setting: dict[str, Any], gamma: float, rollouts: Rollouts | None) -> None:
-        options = dict(setting)
-        self.n_clusters, self.sizes = options.pop("n_clusters"), options.pop("cluster_size")
-        self.behaviour, self.epsilon = options.pop("behaviour", None), options.pop("epsilon", 0.0)
-        self.env = gym.make("ClusteredMDP-v0", disable_env_checker=True, **options)
-        self.scenario, self.gamma, self.rollouts = scenario_of(self.env), gamma, rollouts
-        fraction("gamma", gamma, allow_one=self.scenario.ends)
-
-    def data(self, seed: int) -> ClusteredDataset:
-        sizes = self._uniform_sizes if isinstance(self.sizes, Mapping) else self.sizes
-        # Offset, so that no seed of the data is also the seed of a simulated evaluation.
-        return collect(
-            self.env,
-            self.n_clusters,
-            1000 + seed,
-            cluster_size=sizes,
-            policy=self.behaviour,
-            epsilon=self.epsilon,
-        )
-
-    def behaviour_policy(self, states: Array) -> Array:
-        count = self.scenario.n_actions
-        chances = action_probabilities(
-            named_policy(self.behaviour, self.scenario), states, count, True
-        )
-        return (1 - self.epsilon) * chances + self.epsilon / count
-
-    def _uniform_sizes(self, rng: np.random.Generator, count: int) -> Any:
-        low = whole_number("cluster_size's low", self.sizes.get("low"))
-        high = whole_number("cluster_size's high", self.sizes.get("high"), least=low)
-        return rng.integers(low, high + 1, count)
+class FinishedCell(NamedTuple):
+    key: str
+    outcome: Outcome
 
 
-@lru_cache(maxsize=4)
-def _world(pickled: bytes) -> World:
-    return World(*pickle.loads(pickled))
+@lru_cache(maxsize=SIMULATORS_KEPT)
+def _load_simulator(pickled: bytes) -> Simulator:
+    return Simulator(*pickle.loads(pickled))
 
 
 @lru_cache(maxsize=1)
 def _thread_pools(n_modules: int) -> ThreadpoolController:
-    """Finding the pools is slow, so look again only once more modules have been imported."""
+    """Find the libraries' thread pools. That is slow, so it is redone only after new imports."""
     return ThreadpoolController()
 
 
 @contextmanager
 def _isolated(seed: int) -> Iterator[None]:
-    """One thread, and global generators seeded for agents that use them. All are put back."""
+    """Use one thread, and seed the global generators for agents that use them. Restore all after.
+
+    This keeps an outcome from depending on the worker, or on the cells that it ran before.
+    """
     with ExitStack() as stack:
-        stack.enter_context(_thread_pools(len(sys.modules)).limit(limits=1))
+        thread_pools = _thread_pools(n_modules=len(sys.modules))
+        stack.enter_context(thread_pools.limit(limits=1))
         stack.enter_context(progress.hidden())
         stack.callback(random.setstate, random.getstate())
         stack.callback(np.random.set_state, np.random.get_state())  # noqa: NPY002
         random.seed(seed)
-        np.random.seed(seed % 2**32)  # noqa: NPY002
+        np.random.seed(seed % NUMPY_SEED_LIMIT)  # noqa: NPY002
         if "torch" in sys.modules:
             from agents.deep.tensors import private_torch
 
@@ -104,48 +85,67 @@ def _isolated(seed: int) -> Iterator[None]:
         yield
 
 
-def _measure(cell: Cell, world: World) -> dict[str, Any]:
-    recipe, parameters = pickle.loads(cell.agent)
-    scenario = world.scenario
-    offered = {
-        "gamma": world.gamma,
-        "seed": cell.seed,
-        "n_actions": scenario.n_actions,
-        "state_dim": scenario.state_dim + bool(scenario.stages),
-    }
-    with _isolated(cell.seed):
-        data, agent, started = world.data(cell.seed), None, time.perf_counter()
-        if recipe is not None:
-            agent = build(recipe, parameters, offered)
-            agent.fit(data)
-        seconds = time.perf_counter() - started
-        stick, best = yardstick(scenario, world.gamma, world.rollouts)
-        value = stick.value(world.behaviour_policy if recipe is None else agent)
-    converged = getattr(agent, "converged_", None)
-    packages = _REPORTED + (_REPORTED_IF_DEEP if hasattr(agent, "algo_") else ())
+def _offered_arguments(simulator: Simulator, seed: int) -> dict[str, Any]:
+    """Return the arguments that an agent's factory receives, if it names them."""
+    scenario = simulator.scenario
+    state_dim = scenario.state_dim
+    if scenario.stages:
+        state_dim += 1  # The stage is observed too.
     return {
-        "regret": best[0] - value[0],
-        "regret_discounted": best[1] - value[1],
-        "value": value[0],
-        "value_discounted": value[1],
-        "against": stick.against,
-        "fit_seconds": seconds,
-        "converged": None if converged is None else bool(converged),
-        "versions": "; ".join(
-            f"{p} {sys.modules[p].__version__}" for p in packages if p in sys.modules
-        ),
+        "gamma": simulator.gamma,
+        "seed": seed,
+        "n_actions": scenario.n_actions,
+        "state_dim": state_dim,
     }
 
 
-def run_cell(cell: Cell) -> tuple[str, dict[str, Any]]:
-    """The cell's key and outcome. Whatever the agent raises is its outcome."""
-    world = _world(cell.world)
+def _versions(agent: object) -> str:
+    packages = list(_REPORTED_PACKAGES)
+    if hasattr(agent, "algo_"):  # It holds a d3rlpy algorithm.
+        packages.extend(_REPORTED_DEEP_PACKAGES)
+    loaded = [name for name in packages if name in sys.modules]
+    return "; ".join(f"{name} {sys.modules[name].__version__}" for name in loaded)
+
+
+def _fit_and_value(cell: Cell, simulator: Simulator) -> Outcome:
+    recipe, parameters = pickle.loads(cell.agent)
+    with _isolated(cell.seed):
+        data = simulator.data(cell.seed)
+        started = time.perf_counter()
+        if recipe is None:
+            policy = simulator.behaviour_policy
+        else:
+            policy = build_agent(recipe, parameters, _offered_arguments(simulator, cell.seed))
+            policy.fit(data)
+        fit_seconds = time.perf_counter() - started
+
+        measure, best = yardstick(simulator.scenario, simulator.gamma, simulator.rollouts)
+        average, discounted = measure.value(policy)
+
+    best_average, best_discounted = best
+    converged = getattr(policy, "converged_", None)
+    return {
+        "regret": best_average - average,
+        "regret_discounted": best_discounted - discounted,
+        "value": average,
+        "value_discounted": discounted,
+        "against": measure.against,
+        "fit_seconds": fit_seconds,
+        "converged": None if converged is None else bool(converged),
+        "versions": _versions(policy),
+    }
+
+
+def run_cell(cell: Cell) -> FinishedCell:
+    """Fit and value the cell's agent. What it raises or warns of is recorded in the outcome."""
+    simulator = _load_simulator(cell.simulator)
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("ignore")
         warnings.simplefilter("always", UserWarning)
         try:
-            outcome = _measure(cell, world)
+            outcome = _fit_and_value(cell, simulator)
         except (Exception, SystemExit) as error:
             outcome = {"error": f"{type(error).__name__}: {error}"}
-    messages = dict.fromkeys(str(each.message) for each in caught)
-    return cell.key, outcome | {"warnings": " ".join(messages) or None}
+    distinct_messages = dict.fromkeys(str(warning.message) for warning in caught)
+    outcome["warnings"] = " ".join(distinct_messages) or None
+    return FinishedCell(cell.key, outcome)

@@ -1,4 +1,4 @@
-"""The agents of a study: ours, d3rlpy's configs and the user's own, all as one kind of factory."""
+"""The agents of a study: ours, d3rlpy's configs and the user's own, each as a recipe to build."""
 
 import importlib
 import inspect
@@ -14,16 +14,26 @@ from sklearn.base import clone
 from agents.base import Agent
 from agents.deep.d3rlpy import D3RLPy, check_config
 from agents.loading import DEEP, LINEAR
-from clustered_mdp.common.checks import unknown, whole_number
+from clustered_mdp.common.checks import refuse_unknown, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
 
-BEHAVIOUR = "behaviour"
+_BEHAVIOUR_SPELLINGS = ("behaviour", "behavior")
+_SET_BY_THE_STUDY = ("gamma", "seed")
 
 
 @dataclass(frozen=True)
 class Entrant:
-    """One agent of a study. `recipe` is None for the behaviour policy, which learns nothing."""
+    """One agent of a study.
+
+    Attributes:
+        label: its name in tables and figures.
+        recipe: one of our agents, another object with `fit`, or a factory. It is None for the
+            behaviour policy, which learns nothing.
+        parameters: the keyword arguments of a factory.
+        seeds: how many of the study's seeds it runs, or None for all.
+        base_seeds: how many at a base setting, or None for the same as elsewhere.
+    """
 
     label: str
     recipe: Any
@@ -31,29 +41,38 @@ class Entrant:
     seeds: int | None
     base_seeds: int | None
 
+    def seed_limit(self, is_base: bool) -> int | None:
+        """Return how many seeds it runs at a setting, or None for all."""
+        if is_base and self.base_seeds is not None:
+            return self.base_seeds
+        return self.seeds
 
-def build(recipe: Any, parameters: dict[str, Any], offered: dict[str, Any]) -> Any:
-    """A fresh agent. It gets those of the `offered` arguments (gamma, seed...) that it names."""
+
+def build_agent(recipe: Any, parameters: dict[str, Any], offered: dict[str, Any]) -> Any:
+    """Return an unfitted agent. It gets those of the `offered` arguments that it names."""
     if isinstance(recipe, Agent):
         return clone(recipe).set_params(**_named_by(type(recipe), offered))
     if hasattr(recipe, "fit") and not inspect.isclass(recipe):
         return deepcopy(recipe)
-    return recipe(**_named_by(recipe, offered) | parameters)
+    arguments = _named_by(recipe, offered) | parameters
+    return recipe(**arguments)
 
 
 def _named_by(factory: Callable[..., Any], offered: dict[str, Any]) -> dict[str, Any]:
-    return {k: v for k, v in offered.items() if k in inspect.signature(factory).parameters}
+    accepted = inspect.signature(factory).parameters
+    return {name: value for name, value in offered.items() if name in accepted}
 
 
-def _import(reference: str, folder: Path) -> Any:
-    """`module:name`, looked for beside the study's file, then here, then among packages."""
+def _import_reference(reference: str, folder: Path) -> Any:
+    """Import `module:name` from the study's folder, the current one, or an installed package."""
     module, _, name = reference.partition(":")
-    if module.partition(".")[0] == "d3rlpy":
-        import_d3rlpy()
-    search_path = sys.path.copy()
+    package = module.partition(".")[0]
+    if package == "d3rlpy":
+        import_d3rlpy()  # Quietly, and with our message if the extra is missing.
+    original_path = sys.path.copy()
     sys.path[:0] = [str(folder), str(Path.cwd())]
     try:
-        importlib.invalidate_caches()
+        importlib.invalidate_caches()  # The user may have only just written the file.
         return getattr(importlib.import_module(module), name)
     except Exception as error:
         raise InputError(
@@ -61,57 +80,86 @@ def _import(reference: str, folder: Path) -> Any:
             "and put module.py beside the study's file."
         ) from error
     finally:
-        sys.path[:] = search_path
+        sys.path[:] = original_path
 
 
 def resolve(value: Any, folder: Path) -> Any:
-    """The object that `module:name` stands for. Anything else stands for itself."""
-    named = isinstance(value, str) and ":" in value and not (folder / value).is_file()
-    return _import(value, folder) if named else value
+    """Return the object that `"module:name"` stands for. Anything else stands for itself."""
+    # A file's path may hold a colon too.
+    if isinstance(value, str) and ":" in value and not (folder / value).is_file():
+        return _import_reference(value, folder)
+    return value
+
+
+def _built_in_agent(name: str) -> Agent:
+    if name in LINEAR:
+        return LINEAR[name]()
+    if name in DEEP:
+        import_d3rlpy()  # A missing extra is reported now, and not in every cell.
+        return DEEP[name]()
+    raise unknown("agent", name, [*LINEAR, *DEEP, "behaviour", "module:factory"])
 
 
 def _is_d3rlpy_config(recipe: Any) -> bool:
-    kind = recipe if inspect.isclass(recipe) else type(recipe)
-    return any(base.__name__ == "LearnableConfig" for base in kind.__mro__)
+    """Recognise a config or its class by the base class's name, which needs no import."""
+    recipe_class = recipe if inspect.isclass(recipe) else type(recipe)
+    return any(base.__name__ == "LearnableConfig" for base in recipe_class.__mro__)
 
 
-def _wrap_config(config: Any, parameters: dict[str, Any]) -> Agent:
-    steps = {"n_steps": parameters.pop("n_steps")} if "n_steps" in parameters else {}
-    for name in parameters.keys() - config.__dataclass_fields__:
-        raise unknown("setting of the d3rlpy config", name, config.__dataclass_fields__)
-    if callable(config):
-        config = config.from_dict(config().to_dict() | parameters)
-    elif parameters:
-        raise InputError(f"Set {', '.join(parameters)} in the d3rlpy config itself.")
+def _agent_from_config(config: Any, parameters: dict[str, Any]) -> Agent:
+    """Wrap a d3rlpy config, or its class. `n_steps` is our setting, and the rest are d3rlpy's."""
+    config_settings = dict(parameters)
+    agent_settings = {}
+    if "n_steps" in config_settings:
+        agent_settings["n_steps"] = config_settings.pop("n_steps")
+    refuse_unknown("setting of the d3rlpy config", config_settings, config.__dataclass_fields__)
+    if callable(config):  # It is the class.
+        config = config.from_dict(config().to_dict() | config_settings)
+    elif config_settings:
+        raise InputError(f"Set {', '.join(config_settings)} in the d3rlpy config itself.")
     check_config(config)
-    return D3RLPy(config=config, **steps)
+    return D3RLPy(config=config, **agent_settings)
 
 
-def entrant(label: str, entry: Any, folder: Path) -> Entrant:
+def _with_settings(agent: Agent, parameters: dict[str, Any], label: str) -> Agent:
+    settable = [name for name in agent.get_params() if name not in _SET_BY_THE_STUDY]
+    refuse_unknown(f"setting of {label}", parameters, settable)
+    return clone(agent).set_params(**parameters)
+
+
+def _recipe_and_parameters(
+    source: Any, parameters: dict[str, Any], label: str
+) -> tuple[Any, dict[str, Any]]:
+    """Apply the parameters to one of our agents, or else keep them for the user's factory."""
+    if isinstance(source, str) and source not in _BEHAVIOUR_SPELLINGS:
+        source = _built_in_agent(source)
+    if isinstance(source, Agent):
+        return _with_settings(source, parameters, label), {}
+    if _is_d3rlpy_config(source):
+        return _agent_from_config(source, parameters), {}
+    if callable(source):
+        return source, parameters
+
+    is_behaviour = isinstance(source, str)
+    if not is_behaviour and not hasattr(source, "fit"):
+        raise InputError(f"The agent {label!r} must be a name, a factory or an object with fit.")
+    if parameters:
+        raise InputError(f"The agent {label!r} takes no settings, but has {', '.join(parameters)}.")
+    recipe = None if is_behaviour else source
+    return recipe, {}
+
+
+def _pop_seed_limit(parameters: dict[str, Any], key: str, label: str) -> int | None:
+    if key not in parameters:
+        return None
+    return whole_number(f"{label}'s {key}", parameters.pop(key), least=0)
+
+
+def read_entrant(label: str, entry: Any, folder: Path) -> Entrant:
     """Read one entry of a study's `agents`, and refuse now what could only fail later."""
     parameters = dict(entry) if isinstance(entry, Mapping) else {"agent": entry}
-    recipe = resolve(parameters.pop("agent", label), folder)
-    seeds, base_seeds = (
-        whole_number(f"{label}'s {key}", parameters.pop(key), 0) if key in parameters else None
-        for key in ("seeds", "base_seeds")
-    )
-    if recipe in (BEHAVIOUR, "behavior"):
-        recipe = None
-    elif isinstance(recipe, str):
-        if recipe not in LINEAR | DEEP:
-            raise unknown("agent", recipe, [*LINEAR, *DEEP, BEHAVIOUR, "module:factory"])
-        if recipe in DEEP:
-            import_d3rlpy()
-        recipe = (LINEAR | DEEP)[recipe]()
-    elif _is_d3rlpy_config(recipe):
-        recipe, parameters = _wrap_config(recipe, parameters), {}
-    elif not (callable(recipe) or hasattr(recipe, "fit")):
-        raise InputError(f"The agent {label!r} must be a name, a factory or an object with fit.")
-    if isinstance(recipe, Agent):
-        settable = [name for name in recipe.get_params() if name not in ("gamma", "seed")]
-        for name in parameters.keys() - settable:
-            raise unknown(f"setting of {label}", name, settable)
-        recipe, parameters = clone(recipe).set_params(**parameters), {}
-    elif parameters and not callable(recipe):
-        raise InputError(f"The agent {label!r} takes no settings, but has {', '.join(parameters)}.")
+    source = resolve(parameters.pop("agent", label), folder)
+    seeds = _pop_seed_limit(parameters, "seeds", label)
+    base_seeds = _pop_seed_limit(parameters, "base_seeds", label)
+    recipe, parameters = _recipe_and_parameters(source, parameters, label)
     return Entrant(label, recipe, parameters, seeds, base_seeds)

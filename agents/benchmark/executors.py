@@ -10,86 +10,131 @@ from typing import Any, TypeAlias
 import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
-from agents.benchmark.cell import Cell, run_cell
+from agents.benchmark.cell import Cell, FinishedCell, run_cell
 from clustered_mdp.common.imports import require
 
-Finished: TypeAlias = Generator[tuple[str, dict[str, Any]], None, None]
+FinishedCells: TypeAlias = Generator[FinishedCell, None, None]
 
-_DIED = {"error": "The worker died while running this cell. The agent may have run out of memory."}
-_watching, _turn = threading.Event(), threading.Lock()
+# Each local worker has one cell running and one waiting, so that it never idles. More would only
+# lengthen the list of suspects when a worker dies.
+CELLS_PER_WORKER = 2
+# How often a worker checks that its parent lives: soon enough to free a core, and at no real cost.
+PARENT_CHECK_SECONDS = 1
+# How long to wait for a Dask scheduler: time for a busy one to answer, yet a typo shows soon.
+DASK_CONNECT_SECONDS = 15
+# The most cells handed to Dask at once. It keeps a large cluster busy, and bounds the memory that
+# the scheduler spends on pickles.
+MAX_DASK_CELLS = 2000
+
+_WORKER_DIED = {
+    "error": "The worker died while running this cell. The agent may have run out of memory."
+}
+# These two are used only inside a worker.
+_watching_parent = threading.Event()
+_one_cell_at_a_time = threading.Lock()
 
 
-def _run_for(parent: int, cell: Cell) -> tuple[str, dict[str, Any]]:
+def _exit_with_parent(parent_pid: int) -> None:
+    while os.getppid() == parent_pid:
+        time.sleep(PARENT_CHECK_SECONDS)
+    os._exit(1)
+
+
+def _run_in_local_worker(cell: Cell, parent_pid: int) -> FinishedCell:
     """Run a cell in a worker that exits when its parent does, even by kill -9."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
-
-    if os.getppid() == parent and not _watching.is_set():
-        _watching.set()
-        threading.Thread(target=watch, daemon=True).start()
+    # Where joblib cannot start processes, it runs this in the parent itself.
+    is_child = os.getppid() == parent_pid
+    if is_child and not _watching_parent.is_set():
+        _watching_parent.set()
+        threading.Thread(target=_exit_with_parent, args=(parent_pid,), daemon=True).start()
     return run_cell(cell)
 
 
-def _in_pool(cells: Sequence[Cell], workers: int) -> Finished:
-    """A lone worker is a process too, so that no agent can take the run down with it."""
+def _run_in_pool(cells: Sequence[Cell], workers: int) -> FinishedCells:
+    """Run cells in other processes, so that no agent can take the whole run down with it."""
+    if workers == 1:
+        # joblib would run a pool of one in this process, so we feed a pool of two singly.
+        pool_size = 2
+        cells_in_flight = 1
+    else:
+        pool_size = workers
+        cells_in_flight = CELLS_PER_WORKER * workers
     with joblib.parallel_config("loky", inner_max_num_threads=1):
-        ahead = "2*n_jobs" if workers > 1 else 1
         pool = joblib.Parallel(
-            max(workers, 2), return_as="generator_unordered", batch_size=1, pre_dispatch=ahead
+            n_jobs=pool_size,
+            return_as="generator_unordered",
+            batch_size=1,
+            pre_dispatch=cells_in_flight,
         )
-        return pool(joblib.delayed(_run_for)(os.getpid(), cell) for cell in cells)
+        return pool(joblib.delayed(_run_in_local_worker)(cell, os.getpid()) for cell in cells)
 
 
-def run_locally(cells: Sequence[Cell], workers: int | None) -> Finished:
-    workers = workers or joblib.cpu_count()
-    waiting = {cell.key: cell for cell in cells}
-    while waiting:
-        try:
-            for key, outcome in _in_pool(list(waiting.values()), workers):
-                del waiting[key]
-                yield key, outcome
-        except TerminatedWorkerError:  # run the cells that were under way alone, to find the cause
-            for key in list(waiting)[: 2 * workers]:
-                try:
-                    yield from _in_pool([waiting.pop(key)], workers)
-                except TerminatedWorkerError:
-                    yield key, _DIED
-
-
-def run_on_dask(cells: Sequence[Cell], address: str) -> Finished:
-    distributed = require("distributed", "dask", "Running on a Dask cluster")
+def _run_suspect(cell: Cell, workers: int) -> FinishedCell:
+    """Run a cell with no other beside it, so that a worker's death can only be its doing."""
     try:
-        client = distributed.Client(address, timeout=15, set_as_default=False)
+        (finished,) = _run_in_pool([cell], workers)
+    except TerminatedWorkerError:
+        return FinishedCell(cell.key, _WORKER_DIED)
+    return finished
+
+
+def run_locally(cells: Sequence[Cell], workers: int | None) -> FinishedCells:
+    """Run cells on `workers` processes, by default one per core."""
+    if workers is None:
+        workers = joblib.cpu_count()
+    unfinished = {cell.key: cell for cell in cells}
+    while unfinished:
+        try:
+            for finished in _run_in_pool(list(unfinished.values()), workers):
+                del unfinished[finished.key]
+                yield finished
+        except TerminatedWorkerError:
+            # A death breaks the whole pool, and any cell that was under way may have caused it.
+            suspects = list(unfinished)[: CELLS_PER_WORKER * workers]
+            for key in suspects:
+                yield _run_suspect(unfinished.pop(key), workers)
+
+
+def _run_in_dask_worker(cell: Cell) -> FinishedCell:
+    with _one_cell_at_a_time:  # Cells seed global generators, so a worker's threads take turns.
+        return run_cell(cell)
+
+
+def _connect(distributed: Any, address: str) -> Any:
+    try:
+        return distributed.Client(address, timeout=DASK_CONNECT_SECONDS, set_as_default=False)
     except OSError as error:
         raise ConnectionError(
             f"No Dask scheduler answers at {address}. Start one, or check the address."
         ) from error
-    with client:
-        waiting = iter(cells)
-        keys: dict[Any, str] = {}
-        finished = distributed.as_completed(loop=client.loop)
+
+
+def _dask_result(distributed: Any, future: Any, key: str) -> FinishedCell:
+    try:
+        return future.result()
+    except distributed.KilledWorker:
+        return FinishedCell(key, _WORKER_DIED)
+    except Exception as error:  # `run_cell` records the agent's errors, so this is the cluster's.
+        raise ConnectionError(
+            f"The Dask cluster could not run a cell ({type(error).__name__}: {error}). "
+            "Check that it is up and has this version of clustered-mdp, then run again."
+        ) from error
+
+
+def run_on_dask(cells: Sequence[Cell], address: str) -> FinishedCells:
+    """Run cells on the Dask cluster whose scheduler is at `address`."""
+    distributed = require("distributed", "dask", "Running on a Dask cluster")
+    with _connect(distributed, address) as client:
+        unsubmitted = iter(cells)
+        key_by_future: dict[Any, str] = {}
+        completed = distributed.as_completed(loop=client.loop)
         while True:
-            for cell in islice(waiting, 2000 - len(keys)):
-                future = client.submit(_run_alone, cell, pure=False)
-                keys[future] = cell.key
-                finished.add(future)
-            if not keys:
+            room = MAX_DASK_CELLS - len(key_by_future)
+            for cell in islice(unsubmitted, room):
+                future = client.submit(_run_in_dask_worker, cell, pure=False)
+                key_by_future[future] = cell.key
+                completed.add(future)
+            if not key_by_future:
                 return
-            key = keys.pop(future := next(finished))
-            try:
-                yield future.result()
-            except distributed.KilledWorker:
-                yield key, _DIED
-            except Exception as error:
-                raise ConnectionError(
-                    f"The Dask cluster could not run a cell ({type(error).__name__}: {error}). "
-                    "Check that it is up and has this version of clustered-mdp, then run again."
-                ) from error
-
-
-def _run_alone(cell: Cell) -> tuple[str, dict[str, Any]]:
-    with _turn:  # cells seed global generators, so a worker's threads must take turns
-        return run_cell(cell)
+            future = next(completed)
+            yield _dask_result(distributed, future, key_by_future.pop(future))

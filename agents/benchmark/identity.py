@@ -23,72 +23,132 @@ import clustered_mdp
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.scenarios.world import World
 
-_OURS = ("agents", "clustered_mdp")
+# Hexadecimal digits kept of our source's digest, which also names a folder. These 48 bits are
+# ample to tell apart the versions of one package.
+CODE_DIGEST_LENGTH = 12
+# The pickle protocol by which an object of unknown type is taken apart. It is fixed, so that a
+# digest does not change with Python's default.
+REDUCE_PROTOCOL = 4
+
+_OUR_PACKAGES = ("agents", "clustered_mdp")
+# Folders and modules that only show results, so that editing them changes no outcome.
+_PRESENTATION = ("cli", "report", "figure")
 _CachedFunction = type(functools.cache(len))
+_PlainValue = str | bytes | int | float | complex | range | os.PathLike | None
 
 
 @functools.cache
 def our_code() -> str:
-    """A digest of our own source, but for what only shows results."""
-    digest, root = hashlib.sha256(), Path(clustered_mdp.__file__).parent.parent
-    for package in _OURS:
+    """Return our version, with a digest of all our source that can affect an outcome."""
+    digest = hashlib.sha256()
+    root = Path(clustered_mdp.__file__).parent.parent
+    for package in _OUR_PACKAGES:
         for file in sorted((root / package).rglob("*.py")):
-            if {file.parent.name, file.stem}.isdisjoint(("cli", "report", "figure")):
-                digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
-    return f"{clustered_mdp.__version__}+{digest.hexdigest()[:12]}"
+            if file.parent.name in _PRESENTATION or file.stem in _PRESENTATION:
+                continue
+            digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{clustered_mdp.__version__}+{digest.hexdigest()[:CODE_DIGEST_LENGTH]}"
 
 
-def _is_local(module_name: str) -> bool:
-    if module_name.partition(".")[0] in _OURS:
+def _package_of(module_name: str) -> str:
+    return module_name.partition(".")[0]
+
+
+def _is_users_module(module_name: str) -> bool:
+    """Say whether a module is neither ours, nor Python's, nor an installed package's."""
+    if _package_of(module_name) in _OUR_PACKAGES:
         return False
-    file = getattr(sys.modules.get(module_name), "__file__", None)
-    if file is None:
-        return module_name == "__main__" or module_name not in sys.modules
-    return not ("-packages" in file or file.startswith(sysconfig.get_path("stdlib")))
+    if module_name not in sys.modules:
+        return True
+    file = getattr(sys.modules[module_name], "__file__", None)
+    if file is None:  # It is built in, or else an interactive session.
+        return module_name == "__main__"
+    is_installed = "-packages" in file  # As in site-packages and dist-packages.
+    is_standard = file.startswith(sysconfig.get_path("stdlib"))
+    return not (is_installed or is_standard)
 
 
-def _version(module_name: str) -> str:
-    top = module_name.partition(".")[0]
-    return str(getattr(clustered_mdp if top in _OURS else sys.modules.get(top), "__version__", ""))
+def _package_version(module_name: str) -> str:
+    package = _package_of(module_name)
+    if package in _OUR_PACKAGES:
+        return clustered_mdp.__version__
+    return str(getattr(sys.modules.get(package), "__version__", ""))
 
 
 def _names_used(code: CodeType) -> Iterator[str]:
+    """Yield the global and attribute names in some code, and in the functions nested in it."""
     yield from code.co_names
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_used(constant)
 
 
-def _cached(function: Callable[..., Any], parameters: dict[str, Any]) -> Any:
-    return functools.lru_cache(**parameters)(function)
+def _function_parts(function: FunctionType) -> list[Any]:
+    """Return a function's code and defaults, and all that it reads from around it."""
+    scope = function.__globals__
+    globals_used = {name: scope[name] for name in _names_used(function.__code__) if name in scope}
+    closure = [cell.cell_contents for cell in function.__closure__ or ()]
+    defaults = [function.__defaults__, function.__kwdefaults__]
+    return [function.__code__, *defaults, closure, globals_used]
+
+
+def _members(namespace: type | ModuleType) -> dict[str, Any]:
+    """Return what a class or module defines, without the interpreter's own bookkeeping."""
+    return {
+        name: member
+        for name, member in vars(namespace).items()
+        if isinstance(member, FunctionType) or not name.startswith(("__", "_abc"))
+    }
+
+
+def _pickled_parts(value: Any) -> list[Any]:
+    """Return what pickle would keep of an object, or its type and name if pickle cannot."""
+    try:
+        reduced = value.__reduce_ex__(REDUCE_PROTOCOL)
+        if isinstance(reduced, str):  # The name of a global.
+            return [type(value), reduced]
+        arguments_and_state = reduced[1:3]
+        return [type(value), arguments_and_state]
+    except Exception:
+        return [type(value), getattr(value, "__name__", None)]
+
+
+def _with_cache(function: Callable[..., Any], cache_parameters: dict[str, Any]) -> Any:
+    return functools.lru_cache(**cache_parameters)(function)
 
 
 class _Pickler(cloudpickle.Pickler):
-    """cloudpickle sends a cached function by its name, even from a module that goes by value."""
+    """Sends the user's cached functions by value, where cloudpickle would send only their names."""
 
     def reducer_override(self, value: Any) -> Any:
-        if isinstance(value, _CachedFunction) and _is_local(value.__module__):
-            return _cached, (value.__wrapped__, value.cache_parameters())
+        if isinstance(value, _CachedFunction) and _is_users_module(value.__module__):
+            return _with_cache, (value.__wrapped__, value.cache_parameters())
         return super().reducer_override(value)
 
 
 class Identity:
-    """`digest` changes with anything that could change what `value` computes."""
+    """A value's `digest`, which changes with anything that could change what it computes.
+
+    The value is taken apart, down to plain values, and that description is hashed. The walk also
+    finds the user's modules, which `pickled` must send whole.
+    """
 
     def __init__(self, value: Any) -> None:
         self._value = value
-        self._local_modules: set[str] = set()
-        self._seen: dict[int, Any] = {}
-        self.digest = hashlib.sha256(repr(self._describe(value)).encode()).hexdigest()
+        self._users_modules: set[str] = set()
+        self._visited: dict[int, Any] = {}
+        description = repr(self._describe(value))
+        self.digest = hashlib.sha256(description.encode()).hexdigest()
 
     def pickled(self) -> bytes:
-        registered = cloudpickle.list_registry_pickle_by_value()
-        modules = [sys.modules[n] for n in (self._local_modules - registered) & sys.modules.keys()]
+        """Return the value as a pickle that opens without the user's files."""
+        unregistered = self._users_modules - cloudpickle.list_registry_pickle_by_value()
+        modules = [sys.modules[name] for name in unregistered if name in sys.modules]
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
+        stream = io.BytesIO()
         try:
-            _Pickler(stream := io.BytesIO()).dump(self._value)
-            return stream.getvalue()
+            _Pickler(stream).dump(self._value)
         except Exception as error:
             raise InputError(
                 f"An agent or scenario cannot be sent to a worker ({error}). Create such "
@@ -97,13 +157,16 @@ class Identity:
         finally:
             for module in modules:
                 cloudpickle.unregister_pickle_by_value(module)
+        return stream.getvalue()
 
     def _describe(self, value: Any) -> Any:
+        """Return nested plain values, whose repr is the same in every process."""
         if isinstance(value, np.ndarray) and value.dtype != object:
-            return value.shape, str(value.dtype), hashlib.sha256(value.tobytes()).hexdigest()
+            contents = hashlib.sha256(value.tobytes()).hexdigest()
+            return value.shape, str(value.dtype), contents
         if isinstance(value, np.ndarray | np.generic):
             return self._describe(value.tolist())
-        if isinstance(value, str | bytes | int | float | complex | range | os.PathLike | None):
+        if isinstance(value, _PlainValue):
             return value
         if isinstance(value, list | tuple):
             return [self._describe(item) for item in value]
@@ -111,46 +174,43 @@ class Identity:
             return sorted(repr(self._describe(item)) for item in value)
         if isinstance(value, Mapping):
             return [(repr(key), self._describe(value[key])) for key in sorted(value, key=repr)]
-        if id(value) in self._seen:
+        if id(value) in self._visited:  # Objects may refer to each other in a circle.
             return "seen"
-        self._seen[id(value)] = value  # holding it keeps its id from being reused
+        self._visited[id(value)] = value  # Holding it keeps its id from being reused.
         return self._describe(self._parts(value))
 
     def _parts(self, value: Any) -> Any:
+        """Take an object apart by one level, into what decides its behaviour."""
         if isinstance(value, CodeType):
-            return value.co_code, value.co_consts, value.co_names
+            return [value.co_code, value.co_consts, value.co_names]
         if isinstance(value, functools.partial):
-            return value.func, value.args, value.keywords
-        if isinstance(value, World) and is_dataclass(value):  # without what it has cached
-            return type(value), [getattr(value, each.name) for each in fields(value)]
+            return [value.func, value.args, value.keywords]
+        if isinstance(value, World) and is_dataclass(value):  # Its fields, without its caches.
+            return [type(value), [getattr(value, field.name) for field in fields(value)]]
         if isinstance(value, MethodType):
-            return value.__func__, value.__self__
-        if isinstance(value, staticmethod | classmethod | property):
-            return getattr(value, "__func__", None) or getattr(value, "fget", None)
+            return [value.__func__, value.__self__]
+        if isinstance(value, staticmethod | classmethod):
+            return value.__func__
+        if isinstance(value, property):
+            return value.fget
         if isinstance(value, FunctionType | type | ModuleType):
             return self._code_parts(value)
-        if wrapped := getattr(value, "__wrapped__", None):  # such as a cached function
+        wrapped = getattr(value, "__wrapped__", None)
+        if wrapped:  # Such as a cached function.
             return wrapped
-        try:  # what pickle would keep of it
-            reduced = value.__reduce_ex__(4)
-            return type(value), reduced if isinstance(reduced, str) else reduced[1:3]
-        except Exception:
-            return type(value), getattr(value, "__name__", None)
+        return _pickled_parts(value)
 
-    def _code_parts(self, value: Any) -> Any:
-        module = value.__name__ if isinstance(value, ModuleType) else value.__module__ or "builtins"
-        name = getattr(value, "__qualname__", "")
-        if not _is_local(module):
-            return module, name, _version(module)
-        self._local_modules.add(module)
-        if isinstance(value, FunctionType):
-            scope = value.__globals__
-            used = {key: scope[key] for key in _names_used(value.__code__) if key in scope}
-            closure = [cell.cell_contents for cell in value.__closure__ or ()]
-            return value.__code__, value.__defaults__, value.__kwdefaults__, closure, used
-        members = {
-            key: member
-            for key, member in vars(value).items()
-            if isinstance(member, FunctionType) or not key.startswith(("__", "_abc"))
-        }
-        return name, getattr(value, "__bases__", ()), members
+    def _code_parts(self, code: FunctionType | type | ModuleType) -> list[Any]:
+        """Return the contents of the user's code, and only the name and version of any other."""
+        if isinstance(code, ModuleType):
+            module_name = code.__name__
+        else:
+            module_name = code.__module__ or "builtins"
+        name = getattr(code, "__qualname__", "")
+        if not _is_users_module(module_name):
+            return [module_name, name, _package_version(module_name)]
+
+        self._users_modules.add(module_name)
+        if isinstance(code, FunctionType):
+            return _function_parts(code)
+        return [name, getattr(code, "__bases__", ()), _members(code)]

@@ -1,57 +1,77 @@
-"""`suite`: ten fixed tasks, one score for each run, and one table."""
+"""`suite`: ten fixed tasks, one score for each run, and one table.
+
+A run's score is (value − random) / (best − random), where "random" is the value of uniformly random
+actions. An agent's summary is the interquartile mean of its scores on all tasks and seeds. The
+tasks are fixed and only the seeds are a sample, so the interval resamples seeds within each task.
+"""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy import stats
 
-from agents.benchmark.cell import World
 from agents.benchmark.runner import run
+from agents.benchmark.simulator import Simulator
 from agents.benchmark.study import Study
+from agents.benchmark.summary import percentile_interval, resample_seeds
 from agents.benchmark.tasks import AGENTS, TASKS, VERSION, Task
-from agents.style import COLOURS, literal, tidy
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.arrays import FloatArray
+from clustered_mdp.common.checks import refuse_unknown
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.envs.base import simulation_of
 from clustered_mdp.values.regret import yardstick
 
-SUMMARY = ["IQM", "lower", "upper", "failed"]
+# The columns of the suite's table that come before the tasks'.
+SUMMARY_COLUMNS = ["IQM", "lower", "upper", "failed"]
+# The interquartile mean leaves out this share of the scores at each end.
+TRIMMED_SHARE = 0.25
 
 
-def anchors(task: Task) -> tuple[World, float, float]:
-    """The task's world, and the values that score 0 and 1."""
-    world = World({"scenario": task.scenario} | task.base, task.gamma, None)
-    stick, best = yardstick(simulation_of(world.env)[0].scenario, task.gamma, None)
-    return world, stick.value(None)[0], task.best or best[0]
+class Anchors(NamedTuple):
+    """A task's simulator, and the values that score 0 and 1 in it."""
+
+    simulator: Simulator
+    random: float
+    best: float
 
 
-def _interquartile_mean(scores: Array) -> list[float]:
-    """Of (tasks, seeds) scores, with a 95% interval from resampling each task's seeds."""
-    picks = np.random.default_rng(0).integers(scores.shape[1], size=(2000, *scores.shape))
-    draws = np.take_along_axis(scores[None], picks, axis=2).reshape(len(picks), -1)
-    bounds = np.quantile(stats.trim_mean(draws, 0.25, axis=1), [0.025, 0.975])
-    return [
-        stats.trim_mean(scores.ravel(), 0.25),
-        *(bounds if scores.shape[1] > 1 else [np.nan] * 2),
-    ]
+def anchors(task: Task) -> Anchors:
+    """Return the task's simulator, with the values of random actions and of the best policy."""
+    simulator = Simulator({"scenario": task.scenario} | task.base, task.gamma, rollouts=None)
+    measure, (computed_best, _) = yardstick(simulator.scenario, task.gamma, None)
+    random, _ = measure.value(None)
+    best = computed_best if task.best is None else task.best
+    return Anchors(simulator, random, best)
+
+
+def _interquartile_mean(scores: FloatArray) -> dict[str, float]:
+    """Return the interquartile mean of (tasks, seeds) scores, and its 95% interval."""
+    picks = resample_seeds(scores.shape)  # (resamples, tasks, seeds)
+    resampled = np.take_along_axis(scores[None], picks, axis=2)
+    pooled = resampled.reshape(len(picks), -1)
+    resampled_means = stats.trim_mean(pooled, TRIMMED_SHARE, axis=1)
+    lower, upper = percentile_interval(resampled_means, n_seeds=scores.shape[1])
+    return {"IQM": stats.trim_mean(scores.ravel(), TRIMMED_SHARE), "lower": lower, "upper": upper}
+
+
+def _agent_row(cells: pd.DataFrame) -> dict[str, float]:
+    scores = cells.pivot(index="task", columns="seed", values="score")
+    scores = scores.loc[cells["task"].unique()]  # Pivoting sorted the tasks by name.
+    scores = scores.fillna(0)
+    row = _interquartile_mean(scores.to_numpy())
+    row["failed"] = cells["score"].isna().sum()
+    return row | scores.mean(axis=1).to_dict()
 
 
 def tabulated(cells: pd.DataFrame) -> pd.DataFrame:
-    """From a `score` for each `task`, `agent` and `seed`. A run that failed scores 0."""
-    rows = {}
-    for agent, own in cells.groupby("agent", sort=False):
-        scores = (
-            own.pivot(index="task", columns="seed", values="score")
-            .loc[own["task"].unique()]
-            .fillna(0)
-        )
-        summary = [*_interquartile_mean(scores.to_numpy()), own["score"].isna().sum()]
-        rows[agent] = dict(zip(SUMMARY, summary, strict=True)) | scores.mean(axis=1).to_dict()
+    """Return the suite's table, from a `score` for each `task`, `agent` and `seed`.
+
+    A run that failed has no score, and counts as 0.
+    """
+    by_agent = cells.groupby("agent", sort=False)
+    rows = {agent: _agent_row(agent_cells) for agent, agent_cells in by_agent}
     table = pd.DataFrame(rows).T.astype({"failed": int}).rename_axis("agent")
     return table.sort_values("IQM", ascending=False).assign(suite_version=VERSION)
 
@@ -75,10 +95,12 @@ def suite(
         tasks: some of the tasks, by name. Their IQM cannot be compared with the whole suite's.
         running: `workers`, `scheduler` and `retry_failed`, as for `run`.
     """
-    for name in set(tasks) - TASKS.keys():
-        raise unknown("task", name, TASKS)
-    ranges, parts = {name: anchors(TASKS[name])[1:] for name in tasks or TASKS}, []
-    for name, (random, best) in ranges.items():
+    refuse_unknown("task", tasks, TASKS)
+    # These come first, so that a task's missing extra is reported before any long run.
+    anchors_by_task = {name: anchors(TASKS[name]) for name in tasks or TASKS}
+
+    scored = []
+    for name, (_, random, best) in anchors_by_task.items():
         task = TASKS[name]
         study = Study(
             agents=agents or AGENTS,
@@ -88,35 +110,6 @@ def suite(
             gamma=task.gamma,
         )
         cells = run(study, Path(out, name), **running)
-        parts.append(cells.assign(task=name, score=(cells["value"] - random) / (best - random)))
-    return tabulated(pd.concat(parts))
-
-
-def plot_suite(table: pd.DataFrame) -> Figure:
-    """Each agent's interquartile mean with its interval, beside its score on each task."""
-    scores, places = table.drop(columns=[*SUMMARY, "suite_version"]), np.arange(len(table))
-    figure = Figure(
-        (5 + 0.65 * scores.shape[1], 1.9 + 0.36 * len(table)), dpi=130, layout="constrained"
-    )
-    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[3.2, 0.65 * scores.shape[1]])
-    left.hlines(places, table["lower"], table["upper"], color=COLOURS[2], linewidth=2.5)
-    left.plot(table["IQM"], places, "o", color=COLOURS[2])
-    left.set_yticks(places, map(literal, table.index))
-    left.set(xlabel="interquartile mean, with 95% interval")
-    tidy(left)
-    right.imshow(scores, cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
-    for (row, column), score in np.ndenumerate(scores):
-        colour = "white" if score > 0.7 else "black"
-        right.text(
-            column,
-            row,
-            f"{score:.2f}".replace("-", "−"),
-            ha="center",
-            va="center",
-            color=colour,
-            size=9,
-        )
-    right.set_xticks(range(scores.shape[1]), scores.columns, rotation=35, ha="right")
-    right.tick_params(left=False)
-    figure.suptitle(f"Suite version {VERSION}: 0 is random, and 1 the best known")
-    return figure
+        score = (cells["value"] - random) / (best - random)
+        scored.append(cells.assign(task=name, score=score))
+    return tabulated(pd.concat(scored))

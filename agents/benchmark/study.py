@@ -1,23 +1,25 @@
 """`Study`: a scenario, the settings to sweep, seeds and agents."""
 
 import itertools
-import tomllib
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from importlib import resources
+from importlib.resources.abc import Traversable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from clustered_mdp.common.checks import fraction, unknown, whole_number
+from clustered_mdp.common.checks import fraction, refuse_unknown, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import PathLike
+from clustered_mdp.common.files import PathLike, parse_toml
 from clustered_mdp.envs.base import USUAL_HORIZON, simulation_of
 from clustered_mdp.scenarios.presets import OPTIONS
 
-DEFAULTS = {"n_clusters": 5, "cluster_size": 5, "horizon": USUAL_HORIZON}
-SETTINGS = ("scenario", *DEFAULTS, *OPTIONS, "behaviour", "epsilon")
+# The base setting of the paper's synthetic study.
+DEFAULT_SIZES = {"n_clusters": 5, "cluster_size": 5, "horizon": USUAL_HORIZON}
+# All that a study can set or vary, in the order of the results' columns.
+SETTING_NAMES = ("scenario", *DEFAULT_SIZES, *OPTIONS, "behaviour", "epsilon")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,64 +59,90 @@ class Study:
         for part in ("agents", "base", "sweep", "cross"):
             if not isinstance(getattr(self, part), Mapping):
                 raise InputError(f"A study's {part} must be a table of names and values.")
-        for name in {*self.base, *self.sweep, *self.cross} - set(SETTINGS):
-            raise unknown("setting", name, SETTINGS)
+        refuse_unknown("setting", [*self.base, *self.sweep, *self.cross], SETTING_NAMES)
         for name, values in {**self.sweep, **self.cross}.items():
             if not isinstance(values, list | tuple | range) or not values:
                 raise InputError(f"To vary {name}, give a list of values, not {values!r}.")
-        for name in self.sweep.keys() & self.cross.keys():
-            raise InputError(f"{name} is in both sweep and cross. Keep it in one.")
+        for name in self.sweep:
+            if name in self.cross:
+                raise InputError(f"{name} is in both sweep and cross. Keep it in one.")
         if not self.agents:
             raise InputError("A study needs at least one agent.")
-        if not 0 < len(seeds := seed_list(self)) == len(set(seeds)):
+        seeds = seed_list(self)
+        if not seeds or len(set(seeds)) < len(seeds):
             raise InputError("seeds must be a count, or a list of different whole numbers.")
 
     @staticmethod
     def load(source: PathLike) -> "Study":
         """Read a TOML file, or a built-in study by its name, such as "demo"."""
-        folder = resources.files("agents.benchmark") / "presets"
-        presets = {each.name.removesuffix(".toml"): each for each in folder.iterdir()}
-        file = Path(source) if Path(source).is_file() else presets.get(str(source))
-        if file is None:
-            raise unknown("study file or built-in study", str(source), sorted(presets))
-        try:
-            content = tomllib.loads(file.read_bytes().decode("utf-8-sig"))
-        except ValueError as error:
-            raise InputError(f"{source} is not valid TOML in UTF-8: {error}.") from None
-        keys = [each.name for each in fields(Study) if each.name != "folder"]
-        for key in content.keys() - keys:
-            raise unknown("study key", key, keys)
+        content = parse_toml(_study_file(source).read_bytes(), source)
+        keys = [entry.name for entry in fields(Study) if entry.name != "folder"]
+        refuse_unknown("study key", content, keys)
         content.setdefault("agents", {})
         return Study(**content, folder=Path(source).parent)
 
 
+def _study_file(source: PathLike) -> Traversable:
+    if Path(source).is_file():
+        return Path(source)
+    folder = resources.files("agents.benchmark") / "presets"
+    presets = {file.name.removesuffix(".toml"): file for file in folder.iterdir()}
+    if str(source) not in presets:
+        raise unknown("study file or built-in study", str(source), sorted(presets))
+    return presets[str(source)]
+
+
 def seed_list(study: Study) -> list[int]:
+    """Return the study's seeds. A count n stands for 0 to n − 1."""
     if isinstance(study.seeds, list | tuple | range):
-        return [whole_number("Each seed", seed, 0) for seed in study.seeds]
+        return [whole_number("Each seed", seed, least=0) for seed in study.seeds]
     return list(range(whole_number("seeds", study.seeds)))
 
 
-def _own_sizes(scenario: Any) -> dict[str, int]:
-    """An environment brings its own."""
+class Setting(NamedTuple):
+    """One point of a study's design.
+
+    Attributes:
+        values: the scenario, the sizes and any other of `SETTING_NAMES`.
+        sweeps: the names of the sweeps that pass through this point.
+        is_base: whether no sweep has moved it from the base.
+    """
+
+    values: dict[str, Any]
+    sweeps: list[str]
+    is_base: bool
+
+
+def _default_sizes(scenario: Any) -> dict[str, int]:
+    """Return the sizes that `base` may leave out. An environment brings its own."""
     if not isinstance(scenario, gym.Env):
-        return {}
+        return DEFAULT_SIZES
     simulation, horizon = simulation_of(scenario)
-    return {"cluster_size": simulation.cluster_size, "horizon": horizon}
+    return DEFAULT_SIZES | {"cluster_size": simulation.cluster_size, "horizon": horizon}
 
 
-def settings(study: Study) -> list[tuple[dict[str, Any], list[str], bool]]:
-    """Each distinct setting, the sweeps that it lies on, and whether it is a base setting."""
-    found: list[tuple[dict[str, Any], list[str], bool]] = []
-    for crossed in itertools.product(*study.cross.values()):
-        base = {"scenario": study.scenario, **DEFAULTS, **_own_sizes(study.scenario), **study.base}
-        base |= dict(zip(study.cross, crossed, strict=True))
-        varied = [base | {name: value} for name, values in study.sweep.items() for value in values]
-        for setting in varied or [base]:
-            if all(setting != other for other, _, _ in found):
-                sweeps = [
-                    name
-                    for name, values in study.sweep.items()
-                    if any(base | {name: value} == setting for value in values)
-                ]
-                found.append((setting, sweeps, setting == base))
-    return found
+def _settings_around(base: dict[str, Any], sweep: Mapping[str, Sequence[Any]]) -> list[Setting]:
+    """Vary one name at a time. A point where sweeps meet comes once for each of them."""
+    if not sweep:
+        return [Setting(base, sweeps=[], is_base=True)]
+    points_by_sweep = {}
+    for name, values in sweep.items():
+        points_by_sweep[name] = [base | {name: value} for value in values]
+
+    around = []
+    for point in itertools.chain.from_iterable(points_by_sweep.values()):
+        sweeps = [name for name, points in points_by_sweep.items() if point in points]
+        around.append(Setting(point, sweeps, is_base=point == base))
+    return around
+
+
+def settings(study: Study) -> list[Setting]:
+    """Return each distinct setting: every sweep, at every combination of the crossed values."""
+    base = {"scenario": study.scenario, **_default_sizes(study.scenario), **study.base}
+    distinct: list[Setting] = []
+    for combination in itertools.product(*study.cross.values()):
+        crossed = dict(zip(study.cross, combination, strict=True))
+        for setting in _settings_around(base | crossed, study.sweep):
+            if all(setting.values != earlier.values for earlier in distinct):
+                distinct.append(setting)
+    return distinct

@@ -5,25 +5,28 @@ import json
 import math
 import re
 from collections.abc import Callable
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeAlias, get_args
 
 import typer
 
 
-def _in(panel: str, text: str, *names: str) -> Any:
-    return typer.Option(*names, help=text, rich_help_panel=panel, show_default=False)
+def _option_in_panel(panel: str, text: str, *flags: str) -> Any:
+    return typer.Option(*flags, help=text, rich_help_panel=panel, show_default=False)
 
 
-def column(text: str, *names: str) -> Any:
-    return _in("Columns", text, *names)
+def column(text: str, *flags: str) -> Any:
+    """Declare an option that names a column of the table."""
+    return _option_in_panel("Columns", text, *flags)
 
 
-def design(text: str, *names: str) -> Any:
-    return _in("The study", text, *names)
+def design(text: str, *flags: str) -> Any:
+    """Declare an option that describes the study's design."""
+    return _option_in_panel("The study", text, *flags)
 
 
-def reading(text: str, *names: str) -> Any:
-    return _in("Reading the table", text, *names)
+def reading(text: str, *flags: str) -> Any:
+    """Declare an option that says how to read the table."""
+    return _option_in_panel("Reading the table", text, *flags)
 
 
 Decimal = Annotated[str | None, reading("The decimal mark, . or , where it is ambiguous.")]
@@ -40,80 +43,104 @@ Metric = Annotated[
     str, typer.Option(help="regret, regret_discounted, value, value_discounted or fit_seconds.")
 ]
 Log = Annotated[bool, typer.Option("--log", help="Draw the figure on a logarithmic axis.")]
-
-
 Gamma = Annotated[float | None, typer.Option(help="By default the policy's own.")]
 Correlation = Annotated[str | None, typer.Option(help="exchangeable, independence or nested.")]
-_ONE, _MANY = str | None, list[str] | None
+
+_One: TypeAlias = str | None
+_Many: TypeAlias = list[str] | None
 # The arguments of `ClusteredDataset.from_frame`, as every command that reads a table takes them.
 TABLE: dict[str, Any] = {
-    "cluster": Annotated[_ONE, column("The cluster, such as a school.")],
-    "no_cluster": Annotated[_ONE, column("With no such column: independent or single.")],
-    "subject": Annotated[_MANY, column("The subject's key. Repeat, or list with commas.")],
-    "time": Annotated[_ONE, column("Numbers, dates, timestamps or the labels of visits.")],
-    "state": Annotated[_MANY, column("Known before the action. Repeat, or list.")],
-    "lag": Annotated[_MANY, column("Its previous value joins the state.")],
-    "action": Annotated[_ONE, column("The action. In a wide table, one per stage: a1/a2.")],
-    "reward": Annotated[_ONE, column("The outcome to raise.")],
-    "available": Annotated[_ONE, column("Yes/no: whether treatment was possible.")],
-    "terminal": Annotated[_ONE, column("Yes/no: the episode ends with this row.")],
-    "probability": Annotated[_ONE, column("The probability of the action taken.")],
-    "treatment_probability": Annotated[_ONE, column("Or that of the one other than the baseline.")],
-    "subcluster": Annotated[_ONE, column("Groups inside clusters, for nested.")],
-    "horizon": Annotated[_ONE, design("study, if the last time is the end. Else endless.")],
+    "cluster": Annotated[_One, column("The cluster, such as a school.")],
+    "no_cluster": Annotated[_One, column("With no such column: independent or single.")],
+    "subject": Annotated[_Many, column("The subject's key. Repeat, or list with commas.")],
+    "time": Annotated[_One, column("Numbers, dates, timestamps or the labels of visits.")],
+    "state": Annotated[_Many, column("Known before the action. Repeat, or list.")],
+    "lag": Annotated[_Many, column("Its previous value joins the state.")],
+    "action": Annotated[_One, column("The action. In a wide table, one per stage: a1/a2.")],
+    "reward": Annotated[_One, column("The outcome to raise.")],
+    "available": Annotated[_One, column("Yes/no: whether treatment was possible.")],
+    "terminal": Annotated[_One, column("Yes/no: the episode ends with this row.")],
+    "probability": Annotated[_One, column("The probability of the action taken.")],
+    "treatment_probability": Annotated[_One, column("Or that of the one other than the baseline.")],
+    "subcluster": Annotated[_One, column("Groups inside clusters, for nested.")],
+    "horizon": Annotated[_One, design("study, if the last time is the end. Else endless.")],
     "minimise": Annotated[bool, design("Lower rewards are better.", "--minimise", "--minimize")],
-    "cost": Annotated[_MANY, design("An action's cost in the reward's units, such as drug=2.")],
+    "cost": Annotated[_Many, design("An action's cost in the reward's units, such as drug=2.")],
     "next_reward": Annotated[
         bool, design("The reward is recorded on the next row.", "--next-reward")
     ],
-    "baseline": Annotated[_ONE, design("The action that others are compared with.")],
-    "where": Annotated[_ONE, reading("Keep only rows such as these: 'use is yes and age >= 18'.")],
+    "baseline": Annotated[_One, design("The action that others are compared with.")],
+    "where": Annotated[_One, reading("Keep only rows such as these: 'use is yes and age >= 18'.")],
     "keep_missing": Annotated[bool, reading("Keep rows with a missing state.", "--keep-missing")],
-    "categorical": Annotated[_MANY, reading("A state whose numbers are codes.")],
-    "step": Annotated[_ONE, reading("The time between rows, such as 2 or 1D, or: visit.")],
-    "missing": Annotated[_MANY, reading("Another spelling of missing, such as -999.")],
+    "categorical": Annotated[_Many, reading("A state whose numbers are codes.")],
+    "step": Annotated[_One, reading("The time between rows, such as 2 or 1D, or: visit.")],
+    "missing": Annotated[_Many, reading("Another spelling of missing, such as -999.")],
     "decimal": Decimal,
     "date_order": DateOrder,
     "encoding": Encoding,
     "sheet": Sheet,
 }
+# Those of them that say how the file spells its values, whatever its columns mean.
 SPELLING = ("decimal", "date_order", "encoding", "sheet")
+# Those that may list several values with commas. A spelling of missing may itself hold a comma.
+_COMMA_SEPARATED = ("subject", "state", "lag", "categorical", "cost")
+_UNESCAPED_COMMA = re.compile(r"(?<!\\),")
+
+
+def _table_parameter(name: str, annotation: Any) -> inspect.Parameter:
+    value_type = get_args(annotation)[0]
+    default = False if value_type is bool else None
+    kind = inspect.Parameter.KEYWORD_ONLY
+    return inspect.Parameter(name, kind, default=default, annotation=annotation)
 
 
 def with_table(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options of a table, which it takes as `**table`."""
-    own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]
-    added = [
-        inspect.Parameter(
-            name, own[-1].kind, default=False if kind.__origin__ is bool else None, annotation=kind
-        )
-        for name, kind in TABLE.items()
-    ]
-    vars(command)["__signature__"] = inspect.Signature(own + added)
-    command.__annotations__ = {p.name: p.annotation for p in own + added}
+    """Give a command the options in `TABLE`, which it takes as `**table`.
+
+    Typer reads a command's options from its signature and annotations, so both are extended.
+    """
+    declared = inspect.signature(command).parameters.values()
+    parameters = [parameter for parameter in declared if parameter.kind != parameter.VAR_KEYWORD]
+    parameters += [_table_parameter(name, annotation) for name, annotation in TABLE.items()]
+    command.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    command.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return command
 
 
 def columns(table: dict[str, Any]) -> dict[str, Any]:
-    """Those of the table's options that were given."""
-    lists = {
-        name: listed(table[name]) for name in ("subject", "state", "lag", "categorical", "cost")
-    }
-    return {name: value for name, value in (table | lists).items() if value}
+    """Return those of the table's options that were given, as `from_frame` takes them."""
+    given = {}
+    for name, value in table.items():
+        if name in _COMMA_SEPARATED:
+            value = listed(value)
+        if value:
+            given[name] = value
+    return given
 
 
 def listed(values: list[str] | None) -> list[str]:
-    """Names from a repeated option, each of which may list several. `\\,` is a literal comma."""
-    parts = (part for value in values or [] for part in re.split(r"(?<!\\),", value))
-    return [part.replace("\\,", ",") for part in parts]
+    r"""Return the names in a repeated option, each of which may list several.
+
+    Commas separate the names, and `\,` is a literal comma.
+    """
+    names = []
+    for value in values or []:
+        for name in _UNESCAPED_COMMA.split(value):
+            names.append(name.replace("\\,", ","))
+    return names
+
+
+def _with_nulls(value: Any) -> Any:
+    """Replace NaN and infinity, which JSON lacks, by None at any depth."""
+    if isinstance(value, dict):
+        return {key: _with_nulls(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_with_nulls(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None
+    return value
 
 
 def echo_json(content: Any) -> None:
-    def plain(value: Any) -> Any:
-        if isinstance(value, dict):
-            return {key: plain(item) for key, item in value.items()}
-        if isinstance(value, list | tuple):
-            return list(map(plain, value))
-        return None if isinstance(value, float) and not math.isfinite(value) else value
-
-    typer.echo(json.dumps(plain(content), indent=1, default=lambda value: value.item()))
+    """Print `content` as strict JSON. NumPy's scalars become Python's."""
+    typer.echo(json.dumps(_with_nulls(content), indent=1, default=lambda scalar: scalar.item()))

@@ -2,7 +2,6 @@
 
 import json
 import os
-import tomllib
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,36 +9,55 @@ import typer
 
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import atomic, existing
+from clustered_mdp.common.files import atomic, existing, parse_toml
 
 FILE = "options.toml"
-_PATHS, _OF_ONE_RUN = ("data", "out"), ("out", "overwrite", "json", "saved")
+
+# These paths are relative to the file, so that a project's folder can move.
+_PATH_OPTIONS = ("data", "out")
+# These concern one run and not the analysis, so they are not written.
+_OPTIONS_OF_ONE_RUN = ("out", "overwrite", "json", "saved")
+
+
+def _known_options(context: typer.Context) -> dict[str, Any]:
+    """Return every command's options by name, since one file may serve several commands."""
+    commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
+    known = {}
+    # The running command comes last, so that its own meaning of a name prevails.
+    for command in [*commands, context.command]:
+        for parameter in command.params:
+            known[parameter.name] = parameter
+    return known
+
+
+def _as_typed(key: str, value: Any, parameter: Any, path: Path) -> str | list[str]:
+    """Return the file's value as it would be typed, so that it gets the command line's checks."""
+    values = value if isinstance(value, list) else [value]
+    is_nested = any(isinstance(item, dict | list) for item in values)
+    if is_nested or (len(values) != 1 and not parameter.multiple):
+        raise InputError(f"In {path}, {key} must be one value, as on the command line.")
+    texts = [str(item) for item in values]
+    if parameter.name in _PATH_OPTIONS:
+        texts = [str(path.parent / text) for text in texts]
+    return texts if parameter.multiple else texts[0]
 
 
 def _read(context: typer.Context, path: Path | None) -> None:
-    """The file gives the defaults, so the command line has the last word."""
+    """Take the file's options as the defaults, so that the command line has the last word."""
     if path is None:
         return
-    try:
-        content = tomllib.loads(existing(path).read_bytes().decode("utf-8-sig"))
-    except ValueError as error:
-        raise InputError(f"{path} is not valid TOML in UTF-8: {error}.") from None
-    commands = context.find_root().command.commands.values()  # type: ignore[attr-defined]
-    known = {each.name: each for command in commands for each in command.params}
-    known |= {each.name: each for each in context.command.params}
-    context.default_map = {}
+    content = parse_toml(existing(path).read_bytes(), path)
+    known = _known_options(context)
+    defaults = {}
     for key, value in content.items():
-        if (name := key.replace("-", "_")) not in known:
+        name = key.replace("-", "_")
+        if name not in known:
             raise unknown(f"option, as in {path},", key, known)
-        values = value if isinstance(value, list) else [value]
-        if any(isinstance(x, dict | list) for x in values) or (
-            len(values) != 1 and not known[name].multiple
-        ):
-            raise InputError(f"In {path}, {key} must be one value, as on the command line.")
-        texts = [str(path.parent / str(x) if name in _PATHS else x) for x in values]
-        context.default_map[name] = texts if known[name].multiple else texts[0]
+        defaults[name] = _as_typed(key, value, known[name], path)
+    context.default_map = defaults
 
 
+# It is eager, so that the file is read before any other option looks for its default.
 Saved = Annotated[
     Path | None,
     typer.Option("--options", help="A TOML file of these options.", callback=_read, is_eager=True),
@@ -47,20 +65,22 @@ Saved = Annotated[
 
 
 def was_given(context: typer.Context, name: str) -> bool:
+    """Say whether the user set an option, on the command line or in a file."""
     source = context.get_parameter_source(name)
     return source is not None and source.name != "DEFAULT"
 
 
 def write(context: typer.Context, path: Path, overwrite: bool) -> None:
-    """The table's path is relative to the file. JSON's values are TOML's too."""
-    given: dict[str, Any] = {
-        each.name: context.params[each.name]
-        for each in context.command.params
-        if each.name and each.name not in _OF_ONE_RUN and was_given(context, each.name)
-    }
-    given["data"] = Path(
-        os.path.relpath(Path(given["data"]).resolve(), path.parent.resolve())
-    ).as_posix()
-    lines = (f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in given.items())
+    """Write the options that the user gave to the running command."""
+    given: dict[str, Any] = {}
+    for parameter in context.command.params:
+        name = parameter.name
+        if name and name not in _OPTIONS_OF_ONE_RUN and was_given(context, name):
+            given[name] = context.params[name]
+    relative_data = os.path.relpath(Path(given["data"]).resolve(), start=path.parent.resolve())
+    given["data"] = Path(relative_data).as_posix()
+
+    # JSON spells texts, numbers, booleans and lists as TOML does.
+    lines = [f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in given.items()]
     with atomic(path, overwrite) as draft:
         draft.write_text("".join(lines), encoding="utf-8")

@@ -1,0 +1,131 @@
+"""The paper's panel figure: a column per swept setting, and a row per crossed one."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from agents.benchmark.figure.legend import Style, add_legend, agent_styles, coinciding_agents
+from agents.benchmark.results import setting_columns
+from agents.benchmark.summary import available_metric, summarise
+from agents.style import FIGURE_DPI, literal, tidy
+
+# Sizes in inches. The figure grows with its panels, so that their text always fits.
+PANEL_WIDTH = 3.4
+PANEL_HEIGHT = 2.5
+MIN_PANELS_WIDTH = 5  # A lone panel is wider, to fit under the title.
+LEGEND_WIDTH = 1.7
+TITLE_HEIGHT = 1
+
+LINE_WIDTH = 1.4
+BAND_OPACITY = 0.15  # Faint, since several agents' bands overlap.
+PANEL_TITLE_FONT_SIZE = 10
+AGENT_NAME_DEGREES = 30
+# Up to this many swept values each get a tick. More would crowd a panel.
+MAX_TICKS = 10
+
+_AXIS_NAMES = {
+    "n_clusters": "number of clusters",
+    "cluster_size": "cluster size",
+    "psi": "ψ",
+    "regret": "regret",
+    "regret_discounted": "discounted regret",
+    "value": "average reward, or return per episode",
+    "value_discounted": "discounted return",
+    "fit_seconds": "seconds per fit",
+}
+
+
+def _axis_name(column: str) -> str:
+    return _AXIS_NAMES.get(column, column)
+
+
+def _on_sweep(summary: pd.DataFrame, name: str) -> list[bool]:
+    """Say for each row whether its setting lies on the sweep of `name`."""
+    return [name in sweeps.split() for sweeps in summary["sweep"]]
+
+
+def _draw_curves(axes: Axes, summary: pd.DataFrame, swept: str, styles: dict[str, Style]) -> None:
+    """Draw each agent's mean against the `swept` setting, in a band of one standard error."""
+    is_numeric = pd.api.types.is_numeric_dtype(summary[swept])
+    for agent, curve in summary.groupby("agent", sort=False):
+        if agent not in styles:  # Another agent's curve stands for it.
+            continue
+        style = styles[str(agent)]
+        if is_numeric:
+            curve = curve.sort_values(swept)
+            x = curve[swept]
+        else:
+            x = curve[swept].map(literal)
+        mean = curve["mean"]
+        se = curve["se"].fillna(0)
+        colour = style["color"]
+        axes.plot(x, mean, linewidth=LINE_WIDTH, **style)
+        if len(curve) > 1:
+            axes.fill_between(x, mean - se, mean + se, color=colour, alpha=BAND_OPACITY, lw=0)
+        else:
+            axes.errorbar(x, mean, se, color=colour)
+    if is_numeric and summary[swept].nunique() <= MAX_TICKS:
+        axes.set_xticks(summary[swept].unique())
+    axes.set_xlabel(_axis_name(swept))
+
+
+def _draw_points(axes: Axes, summary: pd.DataFrame, styles: dict[str, Style]) -> None:
+    """Draw the agents side by side, for a study that sweeps nothing."""
+    for x, row in enumerate(summary.to_dict("records")):
+        axes.errorbar(x, row["mean"], np.nan_to_num(row["se"]), **styles[row["agent"]])
+    names = summary["agent"].map(literal)
+    axes.set_xticks(range(len(summary)), names, rotation=AGENT_NAME_DEGREES, ha="right")
+
+
+def _panel_rows(summary: pd.DataFrame, crossed: list[str]) -> list[tuple[str, pd.DataFrame]]:
+    """Return a title and a part of the summary for each combination of the crossed settings."""
+    if not crossed:
+        return [("", summary)]
+    rows = []
+    for values, part in summary.groupby(crossed, sort=False):
+        setting = zip(crossed, values, strict=True)
+        title = ", ".join(f"{_axis_name(name)} = {value}" for name, value in setting)
+        rows.append((title, part))
+    return rows
+
+
+def _blank_figure(n_rows: int, n_columns: int) -> Figure:
+    width = max(PANEL_WIDTH * n_columns, MIN_PANELS_WIDTH) + LEGEND_WIDTH
+    height = PANEL_HEIGHT * n_rows + TITLE_HEIGHT
+    return Figure((width, height), dpi=FIGURE_DPI, layout="constrained")
+
+
+def plot(results: pd.DataFrame, metric: str = "regret", *, log: bool = False) -> Figure:
+    """Each agent's mean `metric`, with a band of one standard error, on a linear or `log` axis."""
+    metric = available_metric(results, metric)
+    summary = summarise(results, metric=metric)
+    names = setting_columns(summary)
+    swept = [name for name in names if any(_on_sweep(summary, name))]
+    crossed = [name for name in names if name not in swept and summary[name].nunique() > 1]
+
+    drawn_as = coinciding_agents(summary) if swept else {}
+    styles = agent_styles(list(summary["agent"].unique()))
+    styles = {agent: style for agent, style in styles.items() if agent not in drawn_as}
+
+    rows = _panel_rows(summary, crossed)
+    n_columns = max(len(swept), 1)
+    figure = _blank_figure(len(rows), n_columns)
+    grid = figure.subplots(len(rows), n_columns, sharey=True, squeeze=False)
+    for panels, (title, part) in zip(grid, rows, strict=True):
+        for column, axes in enumerate(panels):
+            if swept:
+                name = swept[column]
+                _draw_curves(axes, part[_on_sweep(part, name)], name, styles)
+            else:
+                _draw_points(axes, part, styles)
+            axes.set_title(literal(title), fontsize=PANEL_TITLE_FONT_SIZE)
+            axes.set_yscale("log" if log else "linear")
+            tidy(axes)
+        panels[0].set_ylabel(_axis_name(metric))
+
+    add_legend(figure, summary, styles, drawn_as)
+    if summary["scenario"].nunique() == 1:
+        scenario = summary["scenario"].iloc[0]
+        figure.suptitle(literal(f"{scenario}: mean ± one standard error"))
+    return figure

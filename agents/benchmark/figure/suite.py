@@ -1,0 +1,64 @@
+"""The suite's figure: each agent's summary, beside a heat map of its score on each task."""
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from agents.benchmark.scoring import SUMMARY_COLUMNS
+from agents.benchmark.tasks import VERSION
+from agents.style import COLOURS, FIGURE_DPI, literal, tidy
+
+# Sizes in inches. The figure grows with the tasks and the agents, so that its text always fits.
+BASE_WIDTH = 5  # The agents' names and the panel of intervals.
+INTERVALS_WIDTH = 3.2
+WIDTH_PER_TASK = 0.65
+BASE_HEIGHT = 1.9  # The title and the tasks' slanted names.
+HEIGHT_PER_AGENT = 0.36
+
+INTERVAL_COLOUR = COLOURS[2]  # Blue, like the heat map.
+INTERVAL_LINE_WIDTH = 2.5
+# The colour scale ends a little above the best score, 1, to keep that short of the darkest blue.
+DARKEST_SCORE = 1.15
+# Above this score a cell is too dark for black text.
+WHITE_TEXT_ABOVE = 0.7
+SCORE_FONT_SIZE = 9
+TASK_NAME_DEGREES = 35
+
+
+def _draw_intervals(axes: Axes, table: pd.DataFrame) -> None:
+    rows = np.arange(len(table))
+    axes.hlines(
+        rows, table["lower"], table["upper"], color=INTERVAL_COLOUR, linewidth=INTERVAL_LINE_WIDTH
+    )
+    axes.plot(table["IQM"], rows, "o", color=INTERVAL_COLOUR)
+    axes.set_yticks(rows, [literal(agent) for agent in table.index])
+    axes.set_xlabel("interquartile mean, with 95% interval")
+    tidy(axes)
+
+
+def _draw_heat_map(axes: Axes, scores: pd.DataFrame) -> None:
+    axes.imshow(scores, cmap="Blues", vmin=0, vmax=DARKEST_SCORE, aspect="auto")
+    for (row, column), score in np.ndenumerate(scores):
+        text = f"{score:.2f}".replace("-", "−")
+        colour = "white" if score > WHITE_TEXT_ABOVE else "black"
+        axes.text(column, row, text, ha="center", va="center", color=colour, size=SCORE_FONT_SIZE)
+    tasks = scores.columns
+    axes.set_xticks(range(len(tasks)), tasks, rotation=TASK_NAME_DEGREES, ha="right")
+    axes.tick_params(left=False)
+
+
+def plot_suite(table: pd.DataFrame) -> Figure:
+    """Each agent's interquartile mean with its interval, beside its score on each task."""
+    scores = table.drop(columns=[*SUMMARY_COLUMNS, "suite_version"])
+    n_agents, n_tasks = scores.shape
+    heat_map_width = WIDTH_PER_TASK * n_tasks
+    width = BASE_WIDTH + heat_map_width
+    height = BASE_HEIGHT + HEIGHT_PER_AGENT * n_agents
+
+    figure = Figure((width, height), dpi=FIGURE_DPI, layout="constrained")
+    left, right = figure.subplots(1, 2, sharey=True, width_ratios=[INTERVALS_WIDTH, heat_map_width])
+    _draw_intervals(left, table)
+    _draw_heat_map(right, scores)
+    figure.suptitle(f"Suite version {VERSION}: 0 is random, and 1 the best known")
+    return figure

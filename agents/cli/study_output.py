@@ -1,0 +1,147 @@
+"""What `benchmark` and `plot` print and write, and how they avoid replacing a user's own files.
+
+pandas and the benchmark's modules are imported inside the functions, so that help is quick.
+"""
+
+import math
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import typer
+
+from clustered_mdp.common.files import atomic
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+# The agent that others are compared with, if the study has it and the user names none.
+DEFAULT_BASELINE = "FQI"
+# Regrets are small, so they and their differences take more decimals than a ratio does.
+MEAN_DECIMALS = 4
+RATIO_DECIMALS = 2
+COLUMN_WIDTH = 8
+# The commonest errors are printed, up to this many. results.csv has them all.
+MAX_ERRORS_PRINTED = 20
+
+# Our PNG files name this as their software, within their first bytes.
+FIGURE_MARK = "clustered-mdp benchmark"
+FIGURE_MARK_BYTES = 1000
+# Release 0.1 left no mark, but drew its figure right after its results. A longer allowance would
+# risk taking a user's own figure for ours.
+UNMARKED_FIGURE_SECONDS = 30
+# The first line of the suite's table, with its column "suite_version", fits in this many bytes.
+SUITE_HEADER_BYTES = 2000
+
+
+def _comparison_text(row: dict[Any, Any], name: str, decimals: int) -> str:
+    """Return the "difference" or "ratio" with its interval, or "" if there is none."""
+    estimate = row.get(name, math.nan)
+    if math.isnan(estimate):
+        return ""
+    lower = row[f"{name}_lower"]
+    upper = row[f"{name}_upper"]
+    return f"{estimate:.{decimals}f} ({lower:.{decimals}f} to {upper:.{decimals}f})"
+
+
+def _printed_row(
+    row: dict[Any, Any], metric: str, baseline: str | None, counts: list[str]
+) -> dict[str, Any]:
+    """Return an agent's row of the summary, under the headings that are printed."""
+    printed = {
+        "seeds": row["seeds"],
+        metric: f"{row['mean']:.{MEAN_DECIMALS}f}",
+        "se": f"{row['se']:.{MEAN_DECIMALS}f}",
+    }
+    if baseline:
+        difference = ratio = ""
+        if row["agent"] != baseline:
+            difference = _comparison_text(row, "difference", MEAN_DECIMALS)
+            ratio = _comparison_text(row, "ratio", RATIO_DECIMALS)
+        printed[f"difference from {baseline} (95%)"] = difference
+        printed[f"ratio to {baseline} (95%)"] = ratio
+    for name in counts:
+        printed[name] = row[name]
+    return printed
+
+
+def print_results(results: "pd.DataFrame", baseline: str | None, metric: str) -> None:
+    """Print a table for each setting, then what regret is measured against, then any errors."""
+    import pandas as pd
+
+    from agents.benchmark.results import setting_columns
+    from agents.benchmark.summary import available_metric, summarise
+
+    if not baseline:
+        baseline = DEFAULT_BASELINE if DEFAULT_BASELINE in set(results["agent"]) else None
+    metric = available_metric(results, metric)
+    summary = summarise(results, baseline, metric)
+    names = setting_columns(summary)
+    counts = [name for name in ("failed", "unconverged") if summary[name].any()]
+
+    for values, part in summary.groupby(names, sort=False, dropna=False):
+        title = ", ".join(f"{name} = {value}" for name, value in zip(names, values, strict=True))
+        rows = [_printed_row(row, metric, baseline, counts) for row in part.to_dict("records")]
+        table = pd.DataFrame(rows, index=list(part["agent"]))
+        typer.echo(f"{title}\n{table.to_string(col_space=COLUMN_WIDTH)}\n")
+
+    references = list(results["against"].dropna().unique())
+    if metric.startswith("regret") and references:
+        typer.echo(f"Regret is against the {' and the '.join(references)}.")
+    errors = results.value_counts(["agent", "error"]).head(MAX_ERRORS_PRINTED)
+    for (agent, error), count in errors.items():
+        typer.echo(f"FAILED: {agent}, in {count} cells: {error}")
+
+
+def _drawn_right_after_results(figure_path: Path) -> bool:
+    from agents.benchmark.results import RESULTS_FILE
+    from agents.benchmark.store import STORE_FILE
+
+    results_path = figure_path.with_name(RESULTS_FILE)
+    if not (results_path.exists() and figure_path.with_name(STORE_FILE).exists()):
+        return False
+    delay = figure_path.stat().st_mtime - results_path.stat().st_mtime
+    return 0 <= delay < UNMARKED_FIGURE_SECONDS
+
+
+def is_our_figure(path: Path) -> bool:
+    """Say whether the path holds a figure that a study drew, and may therefore draw again."""
+    if not path.exists():
+        return False
+    start = path.read_bytes()[:FIGURE_MARK_BYTES]
+    if FIGURE_MARK.encode() in start:
+        return True
+    return b"Matplotlib" in start and _drawn_right_after_results(path)
+
+
+def refuse_others_figure(path: Path) -> None:
+    if path.exists() and not is_our_figure(path):
+        raise FileExistsError(
+            f"{path} is not a study's own figure, and would be lost. Move it, or choose another "
+            "folder."
+        )
+
+
+def save_figure(figure: "Figure", path: Path, overwrite: bool) -> None:
+    """Write a figure in the format of the path's suffix, or as PNG if it has none."""
+    file_format = path.suffix.removeprefix(".") or "png"
+    with atomic(path, overwrite) as draft:
+        if file_format == "png":
+            figure.savefig(draft, format="png", metadata={"Software": FIGURE_MARK})
+        else:
+            figure.savefig(draft, format=file_format)
+    typer.echo(f"Wrote {path}")
+
+
+def refuse_others_suite_table(path: Path) -> None:
+    if path.exists() and b"suite_version" not in path.read_bytes()[:SUITE_HEADER_BYTES]:
+        raise FileExistsError(f"{path} would be lost. Move it, or choose another folder.")
+
+
+def save_and_print_suite(table: "pd.DataFrame", path: Path) -> None:
+    """Write the suite's table, and print it with a column for each agent, to fit a terminal."""
+    from clustered_mdp.tables.write import write_table
+
+    write_table(table.reset_index(), path, overwrite=True)
+    by_agent = table.drop(columns="suite_version").rename_axis(None).T
+    typer.echo(f"{by_agent.to_string(float_format='{:.2f}'.format)}\n\nWrote {path}")

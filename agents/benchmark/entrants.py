@@ -106,6 +106,17 @@ def _is_d3rlpy_config(recipe: Any) -> bool:
     return any(base.__name__ == "LearnableConfig" for base in recipe_class.__mro__)
 
 
+def _make_config(config_class: Any, settings: dict[str, Any]) -> Any:
+    defaults = config_class().to_dict()
+    try:
+        return config_class.from_dict(defaults | settings)
+    except Exception as error:  # d3rlpy's parser raises errors of many kinds on a bad value.
+        raise InputError(
+            f"{config_class.__name__} cannot take the settings {settings} "
+            f"({type(error).__name__}: {error}). Check their types in d3rlpy's documentation."
+        ) from error
+
+
 def _agent_from_config(config: Any, parameters: dict[str, Any]) -> Agent:
     """Wrap a d3rlpy config, or its class. `n_steps` is our setting, and the rest are d3rlpy's."""
     config_settings = dict(parameters)
@@ -114,7 +125,7 @@ def _agent_from_config(config: Any, parameters: dict[str, Any]) -> Agent:
         agent_settings["n_steps"] = config_settings.pop("n_steps")
     refuse_unknown("setting of the d3rlpy config", config_settings, config.__dataclass_fields__)
     if callable(config):  # It is the class.
-        config = config.from_dict(config().to_dict() | config_settings)
+        config = _make_config(config, config_settings)
     elif config_settings:
         raise InputError(f"Set {', '.join(config_settings)} in the d3rlpy config itself.")
     check_config(config)

@@ -11,6 +11,7 @@ import joblib
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from agents.benchmark.cell import Cell, FinishedCell, run_cell
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.imports import require
 
 FinishedCells: TypeAlias = Generator[FinishedCell, None, None]
@@ -106,6 +107,10 @@ def _connect(distributed: Any, address: str) -> Any:
     except OSError as error:
         raise ConnectionError(
             f"No Dask scheduler answers at {address}. Start one, or check the address."
+        ) from error
+    except ValueError as error:  # This is how Dask refuses an address that it cannot parse.
+        raise InputError(
+            f"{address!r} is not a Dask scheduler's address ({error}). Write tcp://HOST:PORT."
         ) from error
 
 

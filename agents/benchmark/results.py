@@ -36,7 +36,7 @@ def save_results(rows: list[dict[str, Any]], path: Path) -> None:
 
 def _check_is_whole(table: pd.DataFrame, file: Path) -> None:
     """Refuse a table that lacks a column or a row, or has a newer format."""
-    for name in ("format_version", "cells", *_LABEL_COLUMNS, *_OUTCOME_COLUMNS):
+    for name in ("format_version", "cells", *_LABEL_COLUMNS, *_OUTCOME_COLUMNS, "scenario"):
         if name not in table:
             raise InputError(
                 f"{file} has no column {name!r}, so it is no whole table of results. Run its "

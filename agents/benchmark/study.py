@@ -5,12 +5,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
 from importlib import resources
 from importlib.resources.abc import Traversable
+from numbers import Real
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 
-from clustered_mdp.common.checks import fraction, refuse_unknown, unknown, whole_number
+from clustered_mdp.common.checks import (
+    fraction,
+    refuse_unknown,
+    unknown,
+    whole_number,
+    within_limit,
+)
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, parse_toml
 from clustered_mdp.envs.base import USUAL_HORIZON, simulation_of
@@ -59,10 +66,16 @@ class Study:
         for part in ("agents", "base", "sweep", "cross"):
             if not isinstance(getattr(self, part), Mapping):
                 raise InputError(f"A study's {part} must be a table of names and values.")
+        if not isinstance(self.rollouts, Mapping | None):
+            raise InputError("A study's rollouts must be a table of names and values.")
         refuse_unknown("setting", [*self.base, *self.sweep, *self.cross], SETTING_NAMES)
+        for name, value in self.base.items():
+            _check_form(name, value)
         for name, values in {**self.sweep, **self.cross}.items():
             if not isinstance(values, list | tuple | range) or not values:
                 raise InputError(f"To vary {name}, give a list of values, not {values!r}.")
+            for value in values:
+                _check_form(name, value)
         for name in self.sweep:
             if name in self.cross:
                 raise InputError(f"{name} is in both sweep and cross. Keep it in one.")
@@ -82,6 +95,31 @@ class Study:
         return Study(**content, folder=Path(source).parent)
 
 
+def _is_list_of_numbers(value: Any) -> bool:
+    if not isinstance(value, list | tuple) or not value:
+        return False
+    return all(isinstance(item, Real) for item in value)
+
+
+def _check_form(name: str, value: Any) -> None:
+    """Refuse a list, table or text where numbers belong. The environment checks the numbers."""
+    if not isinstance(value, list | tuple | Mapping | str):
+        return
+    if name == "cluster_size":
+        allowed = isinstance(value, Mapping | str) or _is_list_of_numbers(value)
+        expected = "a number, a list with one per cluster, or a table of low and high"
+    elif name in ("state_shared", "state_own"):
+        allowed = _is_list_of_numbers(value)
+        expected = "a number, or a list with one per state variable"
+    elif name in ("reward_shared", "reward_own", "psi", "persistence"):
+        allowed = _is_list_of_numbers(value) and len(value) == 1
+        expected = "one number"
+    else:
+        return
+    if not allowed:
+        raise InputError(f"{name} must be {expected}, not {value!r}.")
+
+
 def _study_file(source: PathLike) -> Traversable:
     if Path(source).is_file():
         return Path(source)
@@ -96,7 +134,9 @@ def seed_list(study: Study) -> list[int]:
     """Return the study's seeds. A count n stands for 0 to n − 1."""
     if isinstance(study.seeds, list | tuple | range):
         return [whole_number("Each seed", seed, least=0) for seed in study.seeds]
-    return list(range(whole_number("seeds", study.seeds)))
+    count = whole_number("seeds", study.seeds)
+    within_limit("rows", count, "Use fewer seeds.")
+    return list(range(count))
 
 
 class Setting(NamedTuple):

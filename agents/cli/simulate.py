@@ -155,6 +155,9 @@ def benchmark(
     if task:
         raise InputError("Only the suite has tasks. Leave out --task.")
 
+    from agents.benchmark.results import METRICS
+
+    refuse_unknown("metric", [metric], METRICS)  # Now, and not after a long run.
     as_written = studies.Study.load(study)
     entrants = _choose_agents(as_written.agents, only, agent)
     if baseline:

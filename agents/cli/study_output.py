@@ -4,11 +4,14 @@ pandas and the benchmark's modules are imported inside the functions, so that he
 """
 
 import math
+import shutil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import typer
 
+from clustered_mdp.common.checks import refuse_unknown
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import atomic
 
 if TYPE_CHECKING:
@@ -122,9 +125,20 @@ def refuse_others_figure(path: Path) -> None:
         )
 
 
+def _require_tex() -> None:
+    from matplotlib import rcParams
+
+    program = rcParams["pgf.texsystem"]
+    if shutil.which(program) is None:
+        raise InputError(f"A .pgf figure needs {program}. Install it, or choose .pdf.")
+
+
 def save_figure(figure: "Figure", path: Path, overwrite: bool) -> None:
     """Write a figure in the format of the path's suffix, or as PNG if it has none."""
     file_format = path.suffix.removeprefix(".") or "png"
+    refuse_unknown("figure format", [file_format.lower()], figure.canvas.get_supported_filetypes())
+    if file_format.lower() == "pgf":
+        _require_tex()
     with atomic(path, overwrite) as draft:
         if file_format == "png":
             figure.savefig(draft, format="png", metadata={"Software": FIGURE_MARK})

@@ -38,6 +38,8 @@ def _as_typed(key: str, value: Any, parameter: Any, path: Path) -> str | list[st
         raise InputError(f"In {path}, {key} must be one value, as on the command line.")
     texts = [str(item) for item in values]
     if parameter.name in _PATH_OPTIONS:
+        if any("\0" in text for text in texts):
+            raise InputError(f"In {path}, {key} holds a null character, which no path may.")
         texts = [str(path.parent / text) for text in texts]
     return texts if parameter.multiple else texts[0]
 

@@ -9,6 +9,8 @@ from agents.benchmark.figure.legend import Style, add_legend, agent_styles, coin
 from agents.benchmark.results import setting_columns
 from agents.benchmark.summary import available_metric, summarise
 from agents.style import FIGURE_DPI, literal, tidy
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
 
 # Sizes in inches. The figure grows with its panels, so that their text always fits.
 PANEL_WIDTH = 3.4
@@ -96,10 +98,21 @@ def _blank_figure(n_rows: int, n_columns: int) -> Figure:
     return Figure((width, height), dpi=FIGURE_DPI, layout="constrained")
 
 
+def _check_log_axis(summary: pd.DataFrame, metric: str) -> None:
+    band_tops = summary["mean"] + summary["se"].fillna(0)
+    if not (band_tops > 0).any():
+        raise InputError(
+            f"No agent's {metric} is above 0, so a logarithmic axis would show nothing. Leave "
+            f"out {option('log', True)}."
+        )
+
+
 def plot(results: pd.DataFrame, metric: str = "regret", *, log: bool = False) -> Figure:
     """Each agent's mean `metric`, with a band of one standard error, on a linear or `log` axis."""
     metric = available_metric(results, metric)
     summary = summarise(results, metric=metric)
+    if log:
+        _check_log_axis(summary, metric)
     names = setting_columns(summary)
     swept = [name for name in names if any(_on_sweep(summary, name))]
     crossed = [name for name in names if name not in swept and summary[name].nunique() > 1]

@@ -8,6 +8,7 @@ from itertools import islice
 from typing import Any, TypeAlias
 
 import joblib
+from joblib.externals.loky import process_executor
 from joblib.externals.loky.process_executor import TerminatedWorkerError
 
 from agents.benchmark.cell import Cell, FinishedCell, run_cell
@@ -19,6 +20,10 @@ FinishedCells: TypeAlias = Generator[FinishedCell, None, None]
 # Each local worker has one cell running and one waiting, so that it never idles. More would only
 # lengthen the list of suspects when a worker dies.
 CELLS_PER_WORKER = 2
+# joblib's pool, loky, takes a worker that has grown by 300 MB since its first job to be leaking,
+# and replaces it with a warning. Ours grow by design: the first neural agent loads about that much
+# of torch, and solved scenarios are cached. This bound clears that, and still stops a real leak.
+MAX_WORKER_GROWTH_BYTES = 2_000_000_000
 # How often a worker checks that its parent lives: soon enough to free a core, and at no real cost.
 PARENT_CHECK_SECONDS = 1
 # How long to wait for a Dask scheduler: time for a busy one to answer, yet a typo shows soon.
@@ -43,6 +48,8 @@ def _exit_with_parent(parent_pid: int) -> None:
 
 def _run_in_local_worker(cell: Cell, parent_pid: int) -> FinishedCell:
     """Run a cell in a worker that exits when its parent does, even by kill -9."""
+    # loky has no option for this bound, and reads it in each worker after each job.
+    process_executor._MAX_MEMORY_LEAK_SIZE = MAX_WORKER_GROWTH_BYTES
     # Where joblib cannot start processes, it runs this in the parent itself.
     is_child = os.getppid() == parent_pid
     if is_child and not _watching_parent.is_set():

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from clustered_mdp.envs.clustering import clustered
     from clustered_mdp.envs.vector import SubjectView
     from clustered_mdp.scenarios.finite import FiniteScenario
+    from clustered_mdp.scenarios.interference import Carryover, Spillover
     from clustered_mdp.scenarios.noise import Noise, Normal
     from clustered_mdp.scenarios.scenario import Scenario
     from clustered_mdp.scenarios.traits import Trait, Trend
@@ -34,6 +35,7 @@ if TYPE_CHECKING:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Carryover",
     "ClusteredDataset",
     "ClusteredMDPWarning",
     "DataWarning",
@@ -44,6 +46,7 @@ __all__ = [
     "Noise",
     "Normal",
     "Scenario",
+    "Spillover",
     "SubjectView",
     "Trait",
     "Trend",
@@ -66,6 +69,7 @@ __getattr__, __dir__ = lazy_exports(
         "envs.clustering": ["clustered"],
         "envs.vector": ["SubjectView"],
         "scenarios.finite": ["FiniteScenario"],
+        "scenarios.interference": ["Carryover", "Spillover"],
         "scenarios.noise": ["Noise", "Normal"],
         "scenarios.scenario": ["Scenario"],
         "scenarios.traits": ["Trait", "Trend"],

@@ -1,21 +1,28 @@
 """`collect`: an offline dataset from an environment's scenario and a behaviour policy."""
 
-import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol, TypeAlias, TypeVar, cast
+from typing import Protocol, TypeAlias, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.envs.base import Environment, Simulation, simulation_of
 from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
-from clustered_mdp.scenarios.world import Subjects, named_policy
+from clustered_mdp.scenarios.dosed import undosed
+from clustered_mdp.scenarios.world import (
+    Dropout,
+    Subjects,
+    World,
+    cluster_of_each_subject,
+    named_policy,
+    with_context,
+)
 
 # With fewer rows, collecting is over too soon for a progress bar to help.
 ROWS_FOR_A_PROGRESS_BAR = 5_000_000
@@ -31,11 +38,8 @@ class Distribution(Protocol):
 
 
 ClusterSizes: TypeAlias = ArrayLike | Distribution | Callable[[np.random.Generator, int], ArrayLike]
-Dropout: TypeAlias = float | Callable[..., ArrayLike]
 Columns: TypeAlias = dict[str, Array]
 """Arrays with a row per transition, by the names of `ClusteredDataset`'s fields."""
-
-Function = TypeVar("Function")
 
 
 def collect(
@@ -60,8 +64,9 @@ def collect(
         epsilon: the probability of replacing the policy's action by a random one.
         cluster_size: the environment's by default. A number; a list with one per cluster; a
             SciPy distribution; or a function of a generator and the number of clusters.
-        dropout: the probability of leaving after a step. A number, or a function of the states
-            then reached, which may ask for the same names.
+        dropout: the probability of leaving after a step. A number; one per subject; or a
+            function of the states then reached, which may ask for the same names and for the
+            `actions` just taken. It acts beside any dropout that the scenario has.
     """
     simulation, horizon = simulation_of(env)
     scenario = simulation.scenario
@@ -145,9 +150,11 @@ def _run(
     """Step the cohort, and return the transitions of each time.
 
     Subjects who have dropped out are still simulated, but no longer recorded. Dropout also has its
-    own stream of random numbers. So for a given seed it takes rows away and changes no others.
+    own stream of random numbers. So for a given seed it takes rows away and changes no others,
+    unless there is spill-over: those who have left are no one's mates.
     """
-    n_actions = simulation.scenario.n_actions
+    scenario = undosed(simulation.scenario)
+    n_actions = scenario.n_actions
     n_subjects = len(cohort.active)
     subjects = np.arange(n_subjects)
     recorded = np.ones(n_subjects, bool)
@@ -157,7 +164,7 @@ def _run(
     steps = []
     states = cohort.observed
     for time in track(range(horizon), "Collecting", horizon, long=is_long):
-        policy = _with_context(behaviour, cohort)
+        policy = with_context(behaviour, cohort)
         probabilities = action_probabilities(policy, states, n_actions, sampling=True)
         probabilities = (1 - epsilon) * probabilities + epsilon / n_actions
         actions = sample_actions(probabilities, cohort.rng)
@@ -179,48 +186,43 @@ def _run(
         steps.append(step)
 
         recorded &= cohort.active
-        if dropout:
-            recorded &= _draw_who_stays(dropout, cohort, dropout_rng)
+        for risk in _dropout_risks(scenario, dropout, cohort, actions):
+            recorded &= dropout_rng.random(n_subjects) >= risk
+        if scenario.spillover:
+            cohort.active[~recorded] = False
         if not recorded.any():
             break
         states = next_states
     return steps
 
 
-def _draw_who_stays(dropout: Dropout, cohort: Subjects, rng: np.random.Generator) -> BoolArray:
-    """(N,) whether each subject stays in the study after the step just taken."""
-    n_subjects = len(cohort.active)
-    given = _with_context(dropout, cohort)(cohort.observed) if callable(dropout) else dropout
-    probabilities = as_floats("dropout", given).reshape(-1)
-    has_right_length = len(probabilities) in (1, n_subjects)
+def _dropout_risks(
+    scenario: World, dropout: Dropout, cohort: Subjects, actions: IntArray
+) -> list[FloatArray]:
+    """The probabilities of leaving after this step: the user's, and the scenario's if it has any.
+
+    A constant risk of 0 is left out, so that it costs no random numbers.
+    """
+    risks = []
+    if callable(dropout) or np.any(as_floats("dropout", dropout)):
+        risks.append(_risk(dropout, cohort, actions))
+    if callable(scenario.dropout):
+        risks.append(_risk(scenario.dropout, cohort, actions))
+    elif scenario.dropout is not None:
+        by_action = np.broadcast_to(scenario.dropout, scenario.n_actions)
+        risks.append(by_action[actions])
+    return risks
+
+
+def _risk(dropout: Dropout, cohort: Subjects, actions: IntArray) -> FloatArray:
+    """(1,) or (N,) probabilities of leaving, from numbers or from a function."""
+    if callable(dropout):
+        dropout = with_context(dropout, cohort, actions=actions.copy())(cohort.observed)
+    probabilities = as_floats("dropout", dropout).reshape(-1)
+    has_right_length = len(probabilities) in (1, len(actions))
     if not has_right_length or probabilities.min() < 0 or probabilities.max() > 1:
         raise InputError("dropout must be a chance from 0 to 1: one for all, or one per subject.")
-    return rng.random(n_subjects) >= probabilities
-
-
-def _with_context(function: Function, cohort: Subjects) -> Function:
-    """A function of the states alone: any time, traits or clusters that it requires are filled in.
-
-    Only plain functions, methods and partial functions can ask. Anything else is returned as it is.
-    """
-    is_plain = inspect.isfunction(function) or inspect.ismethod(function)
-    if not is_plain and not isinstance(function, partial):
-        return function
-    asking = cast(Callable[..., ArrayLike], function)
-    context = {
-        "time": cohort.time,
-        "traits": cohort.traits.copy(),
-        "clusters": _cluster_of_each_subject(cohort.sizes),
-    }
-    parameters = inspect.signature(asking).parameters.values()
-    required = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
-    # The first parameter takes the states, whatever its name.
-    asked = {name: context[name] for name in required[1:] if name in context}
-    return cast(Function, partial(asking, **asked))
-
-
-def _cluster_of_each_subject(sizes: IntArray) -> IntArray:
-    return np.arange(len(sizes)).repeat(sizes)
+    return probabilities
 
 
 def _join_steps(steps: list[Columns], sizes: IntArray) -> Columns:
@@ -229,7 +231,7 @@ def _join_steps(steps: list[Columns], sizes: IntArray) -> Columns:
     Each column is taken out of `steps` as it is joined, so that the data are never held twice.
     """
     subjects = np.concatenate([step["subjects"] for step in steps])
-    clusters = _cluster_of_each_subject(sizes)[subjects]
+    clusters = cluster_of_each_subject(sizes)[subjects]
     del subjects
     order = np.argsort(clusters, kind="stable")
     columns: Columns = {}
@@ -243,7 +245,7 @@ def _randomises_by_itself(
     policy: PolicyLike, cohort: Subjects, recorded_states: FloatArray, n_actions: int
 ) -> bool:
     """Whether the policy answers differently if asked twice, which hides its propensities."""
-    policy = _with_context(policy, cohort)
+    policy = with_context(policy, cohort)
     filled_in = policy.keywords if isinstance(policy, partial) else {}
     needs_every_subject = (
         cluster_size_of(policy) > 1 or "traits" in filled_in or "clusters" in filled_in

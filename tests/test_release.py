@@ -86,6 +86,14 @@ def test_a_study_and_a_scenario_of_format_version_2_open_whole():
     assert scenario.traits and simulate(scenario).rewards.sum() == pytest.approx(second("scenario"))
 
 
+def test_a_scenario_of_format_version_3_opens_whole():
+    scenario = Scenario.load(STORED / "v3" / "scenario.json")
+    assert (scenario.carryover.effect, scenario.spillover.later) == (-0.8, 0.2)
+    assert (scenario.trend.effect, scenario.dropout) == ([0, -0.1, -0.2], [0.01, 0.1])
+    data = simulate(scenario)
+    assert (len(data), data.rewards.sum()) == (427, pytest.approx(-162.837070))
+
+
 PICKLES = STORED / "v2" / "pickles"
 PICKLED_LINEAR = ["cautious", "short", "traits", "steps", "study", "kernel", "splines", "loaded"]
 PICKLED_DEEP = [pytest.param(name, marks=needs("d3rlpy")) for name in ("cql", "bcq")]

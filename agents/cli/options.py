@@ -29,6 +29,8 @@ def reading(text: str, *flags: str) -> Any:
     return _option_in_panel("Reading the table", text, *flags)
 
 
+DOSE_HELP = "Recent treatment joins the state, so that a policy can space its actions."
+
 Decimal = Annotated[str | None, reading("The decimal mark, . or , where it is ambiguous.")]
 DateOrder = Annotated[str | None, reading("dmy, mdy or ymd, where it is ambiguous.")]
 Encoding = Annotated[str | None, reading("Such as cp1251, for text that is not UTF-8.")]

@@ -48,6 +48,7 @@ def collect(
         str | None, typer.Option(help="npz, d3rlpy, csv, parquet or minari. Else --out's ending.")
     ] = None,
     overwrite: options.Overwrite = False,
+    dose: Annotated[bool, typer.Option("--dose", help=options.DOSE_HELP)] = False,
 ) -> None:
     """Simulate an offline dataset."""
     from clustered_mdp.envs.base import USUAL_HORIZON, scenario_of
@@ -59,6 +60,7 @@ def collect(
         scenario=scenario,
         psi=psi,
         persistence=persistence,
+        dose=dose or None,  # An option that is None stays out of the dataset's origin.
         cluster_size=cluster_size,
         horizon=horizon,
     )

@@ -14,6 +14,7 @@ from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.checks import Usual, as_actions, unknown, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.envs.rendering import draw_trajectories
+from clustered_mdp.scenarios.dosed import Dosed, undosed
 from clustered_mdp.scenarios.foreign import Foreign
 from clustered_mdp.scenarios.options import make_scenario
 from clustered_mdp.scenarios.presets import extent
@@ -25,6 +26,7 @@ Environment: TypeAlias = gym.Env | gym.vector.VectorEnv
 Info: TypeAlias = dict[str, Array]
 
 USUAL_HORIZON = Usual(5)  # the default, which gives way to a scenario's own horizon
+USUAL_CLUSTER_SIZE = 5
 
 # Wrappers that leave states, actions and rewards as they are, as do all whose names begin with
 # "Record". They go by name, because some belong to Stable-Baselines3, which may not be installed.
@@ -53,7 +55,7 @@ class Simulation:
         self,
         n_clusters: int,
         scenario: World | str = "synthetic",
-        cluster_size: int = 5,
+        cluster_size: int = USUAL_CLUSTER_SIZE,
         horizon: int = USUAL_HORIZON,
         noise_free_rewards: bool = False,
         render_mode: str | None = None,
@@ -76,14 +78,19 @@ class Simulation:
         self._time = 0
 
     def _state_space(self, *leading_shape: int) -> spaces.Box:
-        """The space of observations whose last axis holds the state variables, and any stage."""
-        bounds = self.scenario.bounds
+        """The space of observations whose last axis holds the state, any doses and any stage."""
+        scenario = undosed(self.scenario)
+        bounds = scenario.bounds
         if bounds is None:
-            largest = extent(self.scenario)
+            largest = extent(scenario)
             bounds = (-largest, largest)
-        shape = (*leading_shape, self.scenario.state_dim)
+        shape = (*leading_shape, scenario.state_dim)
         low = np.full(shape, bounds[0], dtype=float)
         high = np.full(shape, bounds[1], dtype=float)
+        if isinstance(self.scenario, Dosed):
+            dose_shape = (*leading_shape, len(self.scenario.dose_columns))
+            low = np.concatenate([low, np.zeros(dose_shape)], axis=-1)
+            high = np.concatenate([high, np.ones(dose_shape)], axis=-1)
         if self.scenario.stages:
             stage_column = self.scenario.state_dim
             low = np.insert(low, stage_column, 0, axis=-1)
@@ -135,7 +142,7 @@ class Simulation:
     def _unobserved(self) -> Info:
         """What no observation holds, as it will be in the coming step, with a row per cluster."""
         cohort = self._cohort
-        scenario = self.scenario
+        scenario = undosed(self.scenario)
         assert cohort is not None
         info: Info = {}
         if scenario.ends:
@@ -225,3 +232,11 @@ def scenario_of(env: Environment | World | str) -> World:
         return make_scenario(env)
     simulation, _ = simulation_of(env)
     return simulation.scenario
+
+
+def cluster_size_in(env: Environment | World | str) -> int:
+    """The size of an environment's clusters, or the usual one for a scenario or its name."""
+    if isinstance(env, World | str):
+        return USUAL_CLUSTER_SIZE
+    simulation, _ = simulation_of(env)
+    return simulation.cluster_size

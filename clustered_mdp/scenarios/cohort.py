@@ -1,10 +1,11 @@
 """Running a `Scenario`: clusters of any sizes, stepped together as flat arrays.
 
-A step has three parts, and each is a method of `Cohort`:
+A step has four parts, and each is a method of `Cohort`:
 
 1. `_outcomes` adds up the next state and the reward, term by term.
-2. `_end_episodes` decides who takes no further step.
-3. `_advance_unobserved` moves on whatever the cohort remembers but policies do not see.
+2. `_spill_over` adds what cluster mates' actions do to the reward.
+3. `_end_episodes` decides who takes no further step.
+4. `_advance_unobserved` moves on whatever the cohort remembers but policies do not see.
 
 The random numbers that a step uses never depend on the actions, so two policies that run from one
 seed meet the same noise. The order of the draws fixes the data that a seed gives. An optional part
@@ -17,8 +18,10 @@ import numpy as np
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.doses import updated
+from clustered_mdp.scenarios.interference import Spillover, share_of_mates_treated
 from clustered_mdp.scenarios.noise import draw_noise
-from clustered_mdp.scenarios.traits import Loadings, stack_loadings
+from clustered_mdp.scenarios.traits import Loadings, effect_of_each_action, stack_loadings
 from clustered_mdp.scenarios.world import AdditiveWorld
 
 
@@ -41,6 +44,8 @@ class Cohort:
         self.states = self._clip(states)
         # Each cluster's shared random effects: one per state variable, then one for the reward.
         self._effects: FloatArray = rng.standard_normal((len(sizes), scenario.state_dim + 1))
+        self._doses: FloatArray = np.zeros((n_subjects, 1))  # used only under carry-over
+        self._earlier_share_treated: FloatArray = np.zeros(n_subjects)  # of mates, a step ago
 
     @property
     def ended(self) -> BoolArray:
@@ -58,20 +63,22 @@ class Cohort:
     def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
         """Take the (N,) actions, and return the (N,) rewards."""
         next_states, rewards = self._outcomes(actions, noise_free_rewards)
+        if self.scenario.spillover:
+            rewards += self._spill_over(self.scenario.spillover, actions)
         if self.scenario.ends:
             idle = ~self.active
             next_states[idle] = self.states[idle]
             rewards[idle] = 0
             self._end_episodes(next_states)
         self.states = next_states
-        self._advance_unobserved()
+        self._advance_unobserved(actions)
         self.time += 1
         return rewards
 
     def _outcomes(
         self, actions: IntArray, noise_free_rewards: bool
     ) -> tuple[FloatArray, FloatArray]:
-        """The (N, d) next states and (N,) rewards: noise + mean + trend + traits."""
+        """The (N, d) next states and (N,) rewards: noise + mean + trend + traits + dose."""
         scenario = self.scenario.at(self.time + 1)
         states = self.states
 
@@ -93,11 +100,20 @@ class Cohort:
             state_level, reward_level = scenario.trend.at(self.time)
             next_states += state_level
             rewards += reward_level
+            rewards += scenario.trend.effects_at(self.time, scenario.n_actions)[actions]
 
         if scenario.traits:
             next_states += self.traits @ self._loadings.state
             reward_loadings = self._loadings.reward.T[actions]
             rewards += (self.traits * reward_loadings).sum(axis=1)
+
+        if scenario.carryover:
+            carryover = scenario.carryover
+            effects = effect_of_each_action(
+                "the carry-over's", carryover.effect, scenario.n_actions
+            )
+            next_states += self._doses * np.asarray(carryover.state)
+            rewards += self._doses[:, 0] * (carryover.reward + effects[actions])
 
         # A sum is finite only if all its terms are, and needs no array of flags.
         if not np.isfinite(next_states.sum() + rewards.sum()):
@@ -107,6 +123,13 @@ class Cohort:
             )
         return self._clip(next_states), rewards
 
+    def _spill_over(self, spillover: Spillover, actions: IntArray) -> FloatArray:
+        """The (N,) gains from mates' treatment. Their share treated is kept for the next step."""
+        share_treated = share_of_mates_treated(actions > 0, self.active, self.sizes)
+        gains = spillover.now * share_treated + spillover.later * self._earlier_share_treated
+        self._earlier_share_treated = share_treated
+        return gains
+
     def _end_episodes(self, next_states: FloatArray) -> None:
         """End the episodes that reach a terminal state, and all of them after the last stage."""
         if self.scenario.terminal:
@@ -115,8 +138,12 @@ class Cohort:
         if self.time + 1 == self.scenario.stages:
             self.active = np.zeros_like(self.active)
 
-    def _advance_unobserved(self) -> None:
-        """Renew the traits that fade, and the clusters' shared random effects."""
+    def _advance_unobserved(self, actions: IntArray) -> None:
+        """Renew the doses, the traits that fade, and the clusters' shared random effects."""
+        if self.scenario.carryover:
+            treated = (actions > 0).astype(float)
+            self._doses = updated(self._doses, treated, [self.scenario.carryover.retention])
+
         traits = self.scenario.traits
         if traits and any(trait.persistence < 1 for trait in traits):
             persistences = np.array([trait.persistence for trait in traits])

@@ -26,9 +26,10 @@ from clustered_mdp.common.polynomials import Term, all_terms, monomials, standar
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.series import Series
 from clustered_mdp.scenarios.heterogeneity import estimate_traits, has_heterogeneity
+from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import TINY_VARIANCE, Noise, Normal
 from clustered_mdp.scenarios.traits import Trait, Trend
-from clustered_mdp.scenarios.world import Bounds
+from clustered_mdp.scenarios.world import Bounds, Dropout
 
 if TYPE_CHECKING:
     from clustered_mdp.data.dataset import ClusteredDataset
@@ -73,6 +74,9 @@ class ScenarioFields(TypedDict, total=False):
     persistence: float
     traits: list[Trait]
     trend: Trend | None
+    carryover: Carryover | None
+    spillover: Spillover | None
+    dropout: Dropout | None
     stages: int | None
     name: str
 

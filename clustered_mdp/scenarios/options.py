@@ -13,6 +13,7 @@ from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.scenarios import sepsis
+from clustered_mdp.scenarios.dosed import Dosed, undosed
 from clustered_mdp.scenarios.finite import FiniteScenario
 from clustered_mdp.scenarios.foreign import Foreign
 from clustered_mdp.scenarios.noise import Noise, Variance, with_psi
@@ -30,11 +31,15 @@ def make_scenario(scenario: World | PathLike = "synthetic", **options: Any) -> W
     if unknown_names:
         known_names = [*OPTIONS, "cluster_size", "horizon"]
         raise unknown("environment option", unknown_names[0], known_names)
-    world = _find(scenario)
+    found = _find(scenario)
     given = {name: _hashable(value) for name, value in options.items() if value is not None}
-    if not given:
-        return world
-    return _with_options(world, **given)
+    dose = given.pop("dose", isinstance(found, Dosed))
+    if not isinstance(dose, bool | np.bool_):
+        raise InputError(f"dose must be True or False, not {dose!r}.")
+    if not given and dose == isinstance(found, Dosed):
+        return found
+    world = _with_options(undosed(found), **given) if given else undosed(found)
+    return _with_doses(world) if dose else world
 
 
 def _find(scenario: World | PathLike) -> World:
@@ -59,13 +64,18 @@ def _hashable(value: Any) -> Any:
     return value
 
 
-# The next two are cached so that the same arguments give the same object. Solutions are cached by
+# The next three are cached so that the same arguments give the same object. Solutions are cached by
 # that object in turn, so a scenario is solved once however many environments run it.
 
 
 @lru_cache(maxsize=16)
 def _registered(env_id: str) -> Foreign:
     return Foreign(env=env_id)
+
+
+@lru_cache(maxsize=64)
+def _with_doses(world: World) -> Dosed:
+    return Dosed(world)
 
 
 @lru_cache(maxsize=64)

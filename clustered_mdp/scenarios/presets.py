@@ -10,12 +10,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import Noise, Normal, has_variance_function
 from clustered_mdp.scenarios.scenario import Scenario
 from clustered_mdp.scenarios.traits import Trait, Trend
 from clustered_mdp.scenarios.world import World
 
-OPTIONS = ("psi", "state_shared", "state_own", "reward_shared", "reward_own", "persistence")
+OPTIONS = ("psi", "state_shared", "state_own", "reward_shared", "reward_own", "persistence", "dose")
 """The options of an environment that change its scenario."""
 
 # With normal state noise of at most this variance, no state of a preset that lacks bounds comes
@@ -234,6 +235,46 @@ _THREE_STAGE = Scenario(
 )
 
 
+# Actions that work outside the recorded state. Comparing the treated with the untreated in a
+# randomised trial gives the wrong long-run decision in all but the last.
+
+_STATE_SLOPE = 0.5
+_MODERATION = 0.2  # treatment does a little better where the state is high
+_WANING_EFFECT = Trend(effect=np.linspace(0, -1.2, 30))
+
+
+def _trial(name: str, direct_effect: float) -> Scenario:
+    """A standard normal state that no action moves, and reward noise of which half is shared."""
+    untreated = [0, _STATE_SLOPE]
+    treated = [direct_effect, _STATE_SLOPE + _MODERATION]
+    return Scenario(
+        name=name,
+        transition=_Quadratic([[0, 0.5], [0, 0.5]]),
+        reward=_Quadratic([untreated, treated]),
+        state_noise=Noise(shared=0.25, own=0.5),
+        reward_noise=Noise(shared=0.5, own=0.5),
+    )
+
+
+_HABITUATION = replace(
+    _trial("habituation", direct_effect=0.9), carryover=Carryover(retention=0.7, effect=-1.2)
+)
+_DELAYED_BENEFIT = replace(
+    _trial("delayed-benefit", direct_effect=-0.2), carryover=Carryover(retention=0.7, reward=0.7)
+)
+_SLOW_BENEFIT = replace(
+    _trial("slow-benefit", direct_effect=-0.2), carryover=Carryover(retention=0.9, reward=0.7)
+)
+_REBOUND = replace(
+    _trial("rebound", direct_effect=0.3), carryover=Carryover(retention=0.7, reward=-0.8)
+)
+_RIVALS = replace(_trial("rivals", direct_effect=0.3), spillover=Spillover(now=-0.7))
+_RIVALS_LATER = replace(_trial("rivals-later", direct_effect=0.3), spillover=Spillover(later=-0.7))
+_HERD = replace(_trial("herd", direct_effect=-0.2), spillover=Spillover(now=0.7))
+_WANING = replace(_trial("waning", direct_effect=0.8), trend=_WANING_EFFECT)
+_QUITTING = replace(_trial("quitting", direct_effect=0.3), dropout=(0.005, 0.055))
+
+
 PRESETS = {
     scenario.name: scenario
     for scenario in (
@@ -252,6 +293,15 @@ PRESETS = {
         _SLOW,
         _TREND,
         _THREE_STAGE,
+        _HABITUATION,
+        _DELAYED_BENEFIT,
+        _SLOW_BENEFIT,
+        _REBOUND,
+        _RIVALS,
+        _RIVALS_LATER,
+        _HERD,
+        _WANING,
+        _QUITTING,
     )
 }
 
@@ -269,6 +319,7 @@ def extent(scenario: World) -> float:
         and scenario.initial is preset.initial
         and scenario.traits == preset.traits
         and scenario.trend is preset.trend
+        and scenario.carryover is preset.carryover
     )
     if moves_like_preset and not scenario.persistence and _is_mild(scenario.state_noise):
         return PRESET_EXTENT

@@ -17,11 +17,19 @@ from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_nu
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.scenarios.cohort import Cohort
+from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import Noise, Normal, variances
-from clustered_mdp.scenarios.traits import Trait, Trend, stack_loadings
+from clustered_mdp.scenarios.traits import (
+    Trait,
+    Trend,
+    as_loading,
+    effect_of_each_action,
+    stack_loadings,
+)
 from clustered_mdp.scenarios.world import (
     AdditiveWorld,
     Bounds,
+    Dropout,
     InitialLaw,
     MeanFunction,
     TerminalRule,
@@ -50,6 +58,10 @@ class Scenario(AdditiveWorld):
             Above 0 the process is no longer Markov in the state, which GFQI assumes.
         traits: unobserved subject and cluster effects.
         trend: what the calendar adds in every cluster.
+        carryover: what an unrecorded dose of the subject's earlier treatment adds.
+        spillover: what the treatment of their cluster mates adds.
+        dropout: the probability of leaving a dataset after a step. A number, one per action, or a
+            function as for `collect`. Environments and true values are as if no one left.
         stages: the number of decisions, in a study that ends. `transition` and `reward` may then
             ask for `stage`, which counts from 1. Policies see it as one more state variable.
         terminal: (N, d) next states to (N,) whether the subject's episode ends on reaching them.
@@ -66,6 +78,9 @@ class Scenario(AdditiveWorld):
     persistence: float = 0.0
     traits: Sequence[Trait] = ()
     trend: Trend | None = None
+    carryover: Carryover | None = None
+    spillover: Spillover | None = None
+    dropout: Dropout | None = None
     stages: int | None = None
     terminal: TerminalRule | None = None
     name: str = "custom"
@@ -83,6 +98,7 @@ class Scenario(AdditiveWorld):
         self._check_functions(trial_states)
         self._set_fields(traits=_as_traits(self.traits))
         self._check_unobserved()
+        self._check_dropout()
 
     @property
     def ends(self) -> bool:
@@ -90,8 +106,15 @@ class Scenario(AdditiveWorld):
         return bool(self.stages or self.terminal)
 
     @property
+    def effect_changes(self) -> bool:
+        """Whether a trend moves the effect of an action."""
+        return self.trend is not None and bool(np.any(self.trend.effect))
+
+    @property
     def hides_state(self) -> bool:
-        """Whether something unobserved moves the state, so that the state is not Markov."""
+        """Whether the best action depends on more than the state, or the state is not Markov."""
+        if self.carryover or self.effect_changes:
+            return True
         if self.trend and np.any(self.trend.state):
             return True
         return any(np.any(trait.state) or np.any(trait.initial) for trait in self.traits)
@@ -140,6 +163,9 @@ class Scenario(AdditiveWorld):
             raise InputError(f"bounds must be (low, high), not {self.bounds}.")
         if self.stages is not None:
             whole_number("stages", self.stages)
+        _check_kind("trend", self.trend, Trend)
+        _check_kind("carryover", self.carryover, Carryover)
+        _check_kind("spillover", self.spillover, Spillover)
 
     def _draw_trial_states(self) -> FloatArray:
         drawn = self.initial(np.random.default_rng(0), self.n_actions + EXTRA_TRIAL_STATES)
@@ -160,17 +186,30 @@ class Scenario(AdditiveWorld):
             raise InputError("terminal(states) must return True or False for each state.")
 
     def _check_unobserved(self) -> None:
-        """Check that the traits and the trend fit the numbers of state variables and actions."""
+        """Check that each loading fits the numbers of state variables and actions."""
         stack_loadings(self.traits, self.state_dim, self.n_actions)
+        if self.carryover:
+            as_loading("the carry-over's state", self.carryover.state, self.state_dim)
+            effect_of_each_action("the carry-over's", self.carryover.effect, self.n_actions)
         if self.trend is None:
             return
-        if not isinstance(self.trend, Trend):
-            raise InputError(f"trend must be a Trend, not {self.trend!r}.")
+        self.trend.effects_at(0, self.n_actions)
         state_level, _ = self.trend.at(0)
         if np.shape(state_level) not in ((), (1,), (self.state_dim,)):
             raise InputError(
                 f"Give the trend's state one level per time, or exactly {self.state_dim}."
             )
+
+    def _check_dropout(self) -> None:
+        if self.dropout is None or callable(self.dropout):
+            return
+        for probability in as_loading("the dropout", self.dropout, self.n_actions).tolist():
+            fraction("dropout", probability, allow_one=True)
+
+
+def _check_kind(name: str, given: object, kind: type) -> None:
+    if given is not None and not isinstance(given, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not {given!r}.")
 
 
 def _check_mean(

@@ -7,6 +7,7 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, read_json, reading, write_json
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.scenarios.fitted import Polynomial, ScenarioFields
+from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import Noise, Normal, has_variance_function
 from clustered_mdp.scenarios.traits import Trait, Trend
 from clustered_mdp.scenarios.world import AdditiveWorld
@@ -21,6 +22,7 @@ def write_scenario(scenario: AdditiveWorld, path: PathLike, *, overwrite: bool) 
         or has_variance_function(scenario.state_noise)
         or has_variance_function(scenario.reward_noise)
         or scenario.terminal
+        or callable(scenario.dropout)
     ):
         raise InputError(
             "Only a scenario made by Scenario.from_dataset can be saved, because files hold no "
@@ -34,6 +36,9 @@ def write_scenario(scenario: AdditiveWorld, path: PathLike, *, overwrite: bool) 
         "stages": scenario.stages,
         "traits": [asdict(trait) for trait in scenario.traits],
         "trend": asdict(scenario.trend) if scenario.trend else None,
+        "carryover": asdict(scenario.carryover) if scenario.carryover else None,
+        "spillover": asdict(scenario.spillover) if scenario.spillover else None,
+        "dropout": scenario.dropout,
         "transition": asdict(scenario.transition),
         "reward": asdict(scenario.reward),
         "initial": asdict(scenario.initial),
@@ -62,6 +67,10 @@ def read_fields(path: PathLike) -> ScenarioFields:
             traits=[Trait(**trait) for trait in content.get("traits", [])],
             trend=Trend(**content["trend"]) if content.get("trend") else None,
             stages=content.get("stages"),
+            # These came with version 3, as did a trend's effect.
+            carryover=Carryover(**content["carryover"]) if content.get("carryover") else None,
+            spillover=Spillover(**content["spillover"]) if content.get("spillover") else None,
+            dropout=content.get("dropout"),
         )
 
 

@@ -47,14 +47,17 @@ class Trend:
     Args:
         reward: (T,) levels of the reward.
         state: (T,) or (T, d) levels of the next state.
+        effect: (T,) or (T, K − 1) levels of the reward of each action but the first.
     """
 
     reward: ArrayLike = (0.0,)
     state: ArrayLike = (0.0,)
+    effect: ArrayLike = (0.0,)
 
     def __post_init__(self) -> None:
         _check_levels("reward", self.reward, allowed_ndims=(1,))
         _check_levels("state", self.state, allowed_ndims=(1, 2))
+        _check_levels("effect", self.effect, allowed_ndims=(1, 2))
 
     def at(self, time: int) -> tuple[FloatArray, float]:
         """The level of the next state and the level of the reward, at a time counted from 0."""
@@ -63,6 +66,11 @@ class Trend:
         state_level = state_levels[min(time, len(state_levels) - 1)]
         reward_level = reward_levels[min(time, len(reward_levels) - 1)]
         return state_level, reward_level
+
+    def effects_at(self, time: int, n_actions: int) -> FloatArray:
+        """(K,) what each action's reward gains at a time counted from 0."""
+        levels = np.asarray(self.effect, dtype=float)
+        return effect_of_each_action("a trend's", levels[min(time, len(levels) - 1)], n_actions)
 
 
 class Loadings(NamedTuple):
@@ -83,14 +91,24 @@ def stack_loadings(traits: Sequence[Trait], state_dim: int, n_actions: int) -> L
     return Loadings(state=state, initial=initial, reward=effects + reward)
 
 
+def as_loading(name: str, loading: ArrayLike, width: int) -> FloatArray:
+    """A loading as (width,). A single number fills it, and any other length is refused."""
+    row = as_floats(name.capitalize(), loading)
+    if row.shape not in ((), (1,), (width,)):
+        raise InputError(f"Give {name} as one number, or exactly {width}.")
+    return np.broadcast_to(row, width)
+
+
+def effect_of_each_action(owner: str, effect: ArrayLike, n_actions: int) -> FloatArray:
+    """(K,) an effect that is given for each action but the first, which is the baseline."""
+    return np.append(0, as_loading(f"{owner} effect", effect, width=n_actions - 1))
+
+
 def _stack(name: str, loadings: Sequence[ArrayLike], width: int) -> FloatArray:
     """One kind of loading as (traits, width). A single number fills its row."""
     matrix = np.empty((len(loadings), width))
     for index, loading in enumerate(loadings):
-        row = as_floats(f"A trait's {name}", loading)
-        if row.shape not in ((), (1,), (width,)):
-            raise InputError(f"Give a trait's {name} as one number, or exactly {width}.")
-        matrix[index] = row
+        matrix[index] = as_loading(f"a trait's {name}", loading, width)
     return matrix
 
 

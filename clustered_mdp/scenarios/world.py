@@ -4,9 +4,11 @@ A `World` describes the dynamics and never changes. Its `start` draws `Subjects`
 does change: their states, the time and the random numbers.
 """
 
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Protocol, TypeAlias
+from functools import partial
+from typing import Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,6 +16,7 @@ from numpy.typing import ArrayLike
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.policies import PolicyLike
+from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import Noise
 from clustered_mdp.scenarios.traits import Trait, Trend
 
@@ -28,6 +31,11 @@ InitialLaw: TypeAlias = Callable[[np.random.Generator, int], FloatArray]
 
 TerminalRule: TypeAlias = Callable[[FloatArray], Array]
 """Maps (N, d) states to (N,) whether an episode ends on reaching them."""
+
+Dropout: TypeAlias = ArrayLike | Callable[..., ArrayLike]
+"""The probability of leaving after a step: numbers, or a function of the states then reached."""
+
+Function = TypeVar("Function")
 
 
 class Subjects(Protocol):
@@ -71,6 +79,9 @@ class World(ABC):
     horizon: int | None = None  # the steps that an episode may take, unless the user says
     traits: Sequence[Trait] = ()
     trend: Trend | None = None
+    carryover: Carryover | None = None
+    spillover: Spillover | None = None
+    dropout: Dropout | None = None
     behaviours: Mapping[str, PolicyLike] = {}  # policies that can be asked for by name
 
     @property
@@ -118,3 +129,30 @@ def named_policy(policy: PolicyLike | str, scenario: World) -> PolicyLike:
     if policy not in scenario.behaviours:
         raise unknown(f"behaviour of {scenario.name} called", policy, scenario.behaviours)
     return scenario.behaviours[policy]
+
+
+def with_context(function: Function, cohort: Subjects, **more: Array) -> Function:
+    """A function of the states alone: any time, traits, clusters or `more` that it needs are given.
+
+    Only plain functions, methods and partial functions can ask. Anything else is returned as it is.
+    """
+    is_plain = inspect.isfunction(function) or inspect.ismethod(function)
+    if not is_plain and not isinstance(function, partial):
+        return function
+    asking = cast(Callable[..., ArrayLike], function)
+    context = {
+        "time": cohort.time,
+        "traits": cohort.traits.copy(),
+        "clusters": cluster_of_each_subject(cohort.sizes),
+        **more,
+    }
+    parameters = inspect.signature(asking).parameters.values()
+    required = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
+    # The first parameter takes the states, whatever its name.
+    asked = {name: context[name] for name in required[1:] if name in context}
+    return cast(Function, partial(asking, **asked))
+
+
+def cluster_of_each_subject(sizes: IntArray) -> IntArray:
+    """(N,) the clusters' numbers, for subjects who come one cluster after another."""
+    return np.arange(len(sizes)).repeat(sizes)

@@ -14,6 +14,7 @@ from scipy import special
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.scenarios.dosed import Dosed
 from clustered_mdp.scenarios.noise import Normal, variances
 from clustered_mdp.scenarios.scenario import Scenario
 from clustered_mdp.scenarios.world import InitialLaw, MeanFunction, World
@@ -88,6 +89,8 @@ class _Cells(NamedTuple):
 
 def discretise(scenario: World, stage: int = 1) -> Grid:
     """The finite MDP of one stage, or `NoExactSolution`. All stages have the same cells."""
+    if isinstance(scenario, Dosed):
+        raise NoExactSolution("the state holds doses")
     if not isinstance(scenario, Scenario):
         raise NoExactSolution("the environment's dynamics are not known")
     return _build_grid(scenario.at(stage), _choose_cells(scenario))
@@ -101,6 +104,10 @@ def _check_markov_in_one_variable(scenario: Scenario) -> None:
     has_shared_noise = callable(shared_variance) or np.any(shared_variance)
     if scenario.persistence and has_shared_noise:
         raise NoExactSolution("shared effects persist, so the state is not Markov")
+    if scenario.carryover:
+        raise NoExactSolution("an unrecorded dose carries over, so the state is not Markov")
+    if scenario.spillover:
+        raise NoExactSolution("a subject's reward depends on their cluster mates")
     if scenario.hides_state or scenario.trend:
         raise NoExactSolution("it has a trend, or a trait that moves the state")
 

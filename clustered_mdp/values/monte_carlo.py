@@ -3,8 +3,9 @@
 Estimand: the long-run average reward, and the discounted return from the initial law. Where
 episodes end, the total reward takes the place of the average.
 
-Equation: the mean over independent clusters of each one's mean return, with the standard error of
-a mean. Rewards are simulated without their noise, which has mean zero and would only add variance.
+Equation: the mean return of the subjects of independent clusters, who all follow the policy. Its
+standard error is that of a ratio of the clusters' totals to their sizes. Rewards are simulated
+without their noise, which has mean zero and would only add variance.
 
 Assumptions: the states are near their stationary law after the burn-in, and what the horizon cuts
 off is negligible.
@@ -15,13 +16,16 @@ from dataclasses import dataclass
 from types import EllipsisType
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
-from clustered_mdp.common.checks import fraction, whole_number, within_limit
+from clustered_mdp.common.checks import as_integers, fraction, whole_number, within_limit
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.progress import track
-from clustered_mdp.envs.base import Environment, scenario_of
+from clustered_mdp.envs.base import Environment, cluster_size_in, scenario_of
 from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
-from clustered_mdp.scenarios.world import World, named_policy
+from clustered_mdp.scenarios.dosed import undosed
+from clustered_mdp.scenarios.world import World, named_policy, with_context
 from clustered_mdp.values.value import Value
 
 # An endless scenario runs until the discount factor is this small. It runs for at least so many
@@ -33,6 +37,8 @@ EPISODE_LIMIT = 1000
 # The long-run average leaves out one part in this many of the horizon. A longer burn-in would
 # forget the initial law better, and leave fewer steps to average.
 BURN_IN_PARTS = 5
+# A dose has settled once it is within this share of where it will stay.
+UNSETTLED_SHARE = 0.01
 MIN_CLUSTERS = 2  # the fewest that give a standard error
 # With fewer transitions, simulating is over too soon for a progress bar to help.
 TRANSITIONS_FOR_A_PROGRESS_BAR = 10_000_000
@@ -60,7 +66,8 @@ class Experiment:
 
         totals = np.zeros((2, n_subjects))
         for time in track(range(self.horizon), "Simulating", self.horizon, long=is_long):
-            probabilities = action_probabilities(policy, cohort.observed, scenario.n_actions)
+            acting = with_context(policy, cohort)
+            probabilities = action_probabilities(acting, cohort.observed, scenario.n_actions)
             rewards = cohort.step(sample_actions(probabilities, rng), noise_free_rewards=True)
             totals += np.outer([self._weight_in_average(time), self.gamma**time], rewards)
             if not cohort.active.any():
@@ -80,9 +87,21 @@ def default_horizon(scenario: World, gamma: float) -> int:
     """Enough steps for episodes to end, or for the rest of the discounted return to vanish."""
     if scenario.ends:
         return scenario.stages or scenario.horizon or EPISODE_LIMIT
-    if gamma**MIN_HORIZON <= NEGLIGIBLE_DISCOUNT:
-        return MIN_HORIZON
-    return max(MIN_HORIZON, math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(gamma)))
+    least = max(MIN_HORIZON, BURN_IN_PARTS * settling_time(scenario))
+    if gamma**least <= NEGLIGIBLE_DISCOUNT:
+        return least
+    return max(least, math.ceil(math.log(NEGLIGIBLE_DISCOUNT) / math.log(gamma)))
+
+
+def settling_time(world: World) -> int:
+    """The steps until an unrecorded dose has built up, and the effect has stopped changing."""
+    scenario = undosed(world)
+    steps = 0
+    if scenario.carryover and scenario.carryover.retention > 0:
+        steps = math.ceil(math.log(UNSETTLED_SHARE) / math.log(scenario.carryover.retention))
+    if scenario.trend:
+        steps = max(steps, len(np.asarray(scenario.trend.effect)))
+    return steps
 
 
 def default_burn_in(horizon: int) -> int:
@@ -90,10 +109,15 @@ def default_burn_in(horizon: int) -> int:
     return horizon // BURN_IN_PARTS
 
 
-def equal_clusters(n_subjects: int, cluster_size: int) -> IntArray:
-    """The sizes of equal clusters that hold about `n_subjects` in all."""
-    n_clusters = max(n_subjects // cluster_size, MIN_CLUSTERS)
-    return np.full(n_clusters, cluster_size)
+def repeated_clusters(n_subjects: int, cluster_size: ArrayLike) -> IntArray:
+    """The size, or the list of sizes, repeated until the clusters hold about `n_subjects`."""
+    sizes = as_integers("cluster_size", cluster_size).reshape(-1)
+    if len(sizes) == 0 or sizes.min() < 1:
+        raise InputError(f"cluster_size must be one or more sizes from 1 up, not {cluster_size!r}.")
+    fewest_repeats = math.ceil(MIN_CLUSTERS / len(sizes))
+    repeats = max(n_subjects // int(sizes.sum()), fewest_repeats)
+    within_limit("rows", repeats * int(sizes.sum()), "Simulate smaller clusters.")
+    return np.tile(sizes, repeats)
 
 
 def monte_carlo_value(
@@ -105,12 +129,19 @@ def monte_carlo_value(
     n_subjects: int = 2000,
     horizon: int | None = None,
     seed: int = 0,
+    cluster_size: ArrayLike | None = None,
+    burn_in: int | None = None,
 ) -> Value:
     """A policy's `.average` and `.discounted` value, with `.average_se` and `.discounted_se`.
 
-    Subjects are independent, unless the policy acts on whole clusters, and rewards are free of
-    noise. The long-run average leaves out the first fifth of the horizon.
-    With `minus`, the result is the difference from that policy on the same noise.
+    Whole clusters follow the policy, no one drops out, and rewards are free of noise.
+
+    Args:
+        policy: as for `collect`.
+        minus: gives the difference from that policy, on the same noise.
+        cluster_size: a number, or a list that is repeated. By default subjects are independent,
+            unless there is spill-over or the policy acts on whole clusters.
+        burn_in: the first steps, which the average leaves out. By default a fifth of the horizon.
     """
     scenario = scenario_of(env)
     fraction("gamma", gamma, allow_one=scenario.ends)
@@ -119,27 +150,37 @@ def monte_carlo_value(
     if horizon is None:
         horizon = default_horizon(scenario, gamma)
     horizon = whole_number("horizon", horizon)
+    if burn_in is None:
+        burn_in = default_burn_in(horizon)
+    if whole_number("burn_in", burn_in, least=0) >= horizon:
+        raise InputError(f"burn_in must be shorter than the horizon, which is {horizon}.")
 
-    cluster_size = max(cluster_size_of(policy), cluster_size_of(minus))
+    if cluster_size is None:
+        cluster_size = max(cluster_size_of(policy), cluster_size_of(minus))
+        if cluster_size == 1 and undosed(scenario).spillover:
+            cluster_size = cluster_size_in(env)
     experiment = Experiment(
         scenario=scenario,
         gamma=gamma,
-        sizes=equal_clusters(n_subjects, cluster_size),
+        sizes=repeated_clusters(n_subjects, cluster_size),
         horizon=horizon,
-        burn_in=default_burn_in(horizon),
+        burn_in=burn_in,
         seed=seed,
     )
     returns = experiment.returns(policy)
     if minus is not ...:  # None is a policy, so it cannot mark the absence of one
         returns = returns - experiment.returns(minus)
-    return _summarise(returns)
+    return _summarise(returns, experiment.sizes)
 
 
-def _summarise(returns: FloatArray) -> Value:
-    """The means of the (2, clusters) returns, with their standard errors."""
-    n_clusters = returns.shape[1]
-    average, discounted = returns.mean(axis=1)
-    average_se, discounted_se = returns.std(axis=1, ddof=1) / math.sqrt(n_clusters)
+def _summarise(returns: FloatArray, sizes: IntArray) -> Value:
+    """The means over subjects of the (2, clusters) returns, with their standard errors."""
+    weights = sizes / sizes.mean()
+    means = (weights * returns).mean(axis=1, keepdims=True)
+    influences = weights * (returns - means)
+    variances = (influences**2).sum(axis=1) / (len(sizes) - 1)
+    average, discounted = means[:, 0]
+    average_se, discounted_se = np.sqrt(variances) / math.sqrt(len(sizes))
     return Value(
         average=float(average),
         discounted=float(discounted),

@@ -91,6 +91,7 @@ class Lookahead:
 
     def mean_rewards(self, states: FloatArray) -> FloatArray:
         """(K, N) the true mean reward of each action."""
+        states = states[:, : self.scenario.state_dim]  # any doses and stage come after these
         by_action = []
         for action in range(self.scenario.n_actions):
             actions = np.full(len(states), action)

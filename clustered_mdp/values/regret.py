@@ -1,53 +1,41 @@
 """Regret: the value of the best policy that can be computed, less that of a given policy.
 
-The best policy is the optimal one where dynamic programming can solve the scenario. Otherwise it
-is an approximation, from `search` if traits move the state and from `reference` if not. Both
-policies are then simulated on the same noise, so that most of it cancels in the difference.
+`best` finds that policy. Unless their values are exact, both policies are simulated on the same
+noise, so that most of it cancels in the difference.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.checks import fraction, whole_number
 from clustered_mdp.common.exceptions import FitWarning, InputError, warn
-from clustered_mdp.envs.base import Environment, scenario_of
+from clustered_mdp.envs.base import Environment, cluster_size_in, scenario_of
 from clustered_mdp.policies import PolicyLike, cluster_size_of
-from clustered_mdp.scenarios.finite import FiniteScenario
+from clustered_mdp.scenarios.dosed import undosed
 from clustered_mdp.scenarios.foreign import Foreign
 from clustered_mdp.scenarios.scenario import Scenario
 from clustered_mdp.scenarios.world import World
-from clustered_mdp.values.exact import exact_value, optimal_policy
-from clustered_mdp.values.grid import NoExactSolution, discretise
+from clustered_mdp.values.best import Comparator, best_policy, comparator_of, is_solvable
+from clustered_mdp.values.exact import exact_value
 from clustered_mdp.values.monte_carlo import (
     Experiment,
     default_burn_in,
     default_horizon,
-    equal_clusters,
+    repeated_clusters,
 )
-from clustered_mdp.values.reference import reference_policy
-from clustered_mdp.values.search import best_observed_policy
-
-Comparator: TypeAlias = Literal[
-    "optimal policy",
-    "best policy of the observed state",
-    "model-based reference policy",
-    "no known optimum",
-]
-"""Which policy is taken for the best, in the words that results and warnings use."""
 
 # The discount of the yardstick when only the long-run average is asked for, which ignores it.
 # It is the default elsewhere, so the cached solution is likely to serve again.
 DEFAULT_GAMMA = 0.9
-# Fitted value iteration needs a discount, and this one stands in for the long-run average.
-NEARLY_UNDISCOUNTED = 0.99
 # How many subjects are simulated, unless the user says. More give a more precise regret.
 N_SUBJECTS = 1000
 N_SUBJECTS_WITH_HIDDEN_STATE = 4000  # a subject's traits do not average out over time
 N_SUBJECTS_IN_FOREIGN_ENV = 20  # these are stepped one at a time, which is slow
+# Spill-over has the same mean in clusters of any size above 1, and pairs give the most of them.
+PAIR = 2
 
 
 @dataclass(frozen=True)
@@ -94,7 +82,7 @@ class Yardstick:
         if policy_size == 1:
             sizes = np.full(rollouts.n_clusters, rollouts.cluster_size)
         else:  # as many subjects, in clusters of the size that the policy acts on
-            sizes = equal_clusters(rollouts.n_clusters * rollouts.cluster_size, policy_size)
+            sizes = repeated_clusters(rollouts.n_clusters * rollouts.cluster_size, policy_size)
         experiment = Experiment(
             scenario=self.scenario,
             gamma=self.gamma,
@@ -114,22 +102,28 @@ def regret(
     Where the scenario ends, the total reward of an episode takes the place of the average.
     With one state variable this is exact. Otherwise it is simulated, with a warning, against a
     near-optimal policy computed from the true model, and can fall slightly below zero. Where
-    traits move the state, that policy too sees the state alone.
+    traits move the state, that policy too sees the state alone. So it does under carry-over,
+    unless the environment has `dose=True`: then it sees the true dose.
     """
     scenario = scenario_of(env)
     if gamma is not None:
         fraction("gamma", gamma, allow_one=scenario.ends)
-    measure, best_values = yardstick(scenario, DEFAULT_GAMMA if gamma is None else gamma)
+    if undosed(scenario).spillover and cluster_size_in(env) == 1:
+        raise InputError(
+            "This scenario has spill-over, but the environment's subjects have no cluster mates. "
+            "For the regret of whole clusters, pass the scenario or a larger cluster_size."
+        )
+    measure = _measure(scenario, DEFAULT_GAMMA if gamma is None else gamma, rollouts=None)
     if measure.comparator == "no known optimum":
         raise InputError("No optimum is known here, so there is no regret. Use monte_carlo_value.")
     if measure.comparator != "optimal policy":
         message = f"This scenario has no exact optimum. Regret is against the {measure.against}."
         warn(message, FitWarning)
-    average_regret, discounted_regret = best_values - measure.value(policy)
-    return float(average_regret if gamma is None else discounted_regret)
+    average, discounted = measure.value(policy)
+    achieved = average if gamma is None else discounted
+    return float(_best_value(measure, gamma) - achieved)
 
 
-@lru_cache(maxsize=64)
 def yardstick(
     scenario: World, gamma: float, rollouts: Rollouts | None = None
 ) -> tuple[Yardstick, FloatArray]:
@@ -139,51 +133,41 @@ def yardstick(
     that is best for it. They are NaN if no optimum is known. Given `rollouts`, values are
     simulated even where they could be exact.
     """
-    comparator: Comparator
-    if _is_solvable(scenario):
-        comparator = "optimal policy"
-        best_on_average = optimal_policy(scenario, None)
-        best_discounted = optimal_policy(scenario, gamma)
-    else:
-        rollouts = rollouts or _default_rollouts(scenario, gamma)
-        if not isinstance(scenario, Scenario):
-            return Yardstick(scenario, gamma, rollouts, "no known optimum"), np.full(2, np.nan)
-        if scenario.hides_state and not scenario.ends:
-            comparator = "best policy of the observed state"
-            best_on_average = best_observed_policy(scenario, None)
-            best_discounted = best_observed_policy(scenario, gamma)
-        else:
-            comparator = "model-based reference policy"
-            long_run_gamma = 1 if scenario.ends else NEARLY_UNDISCOUNTED
-            best_on_average = reference_policy(scenario, long_run_gamma)
-            best_discounted = reference_policy(scenario, gamma)
-
-    measure = Yardstick(scenario, gamma, rollouts, comparator)
-    average, _ = measure.value(best_on_average)
-    _, discounted = measure.value(best_discounted)
-    return measure, np.array([average, discounted])
+    measure = _measure(scenario, gamma, rollouts)
+    return measure, np.array([_best_value(measure, None), _best_value(measure, gamma)])
 
 
-def _is_solvable(scenario: World) -> bool:
-    """Whether dynamic programming gives the optimal policy."""
-    if isinstance(scenario, FiniteScenario):
-        return True
-    try:
-        discretise(scenario)
-    except NoExactSolution:
-        return False
-    return True
+@lru_cache(maxsize=64)
+def _measure(scenario: World, gamma: float, rollouts: Rollouts | None) -> Yardstick:
+    if rollouts is None and not is_solvable(scenario):
+        rollouts = _default_rollouts(scenario, gamma)
+    return Yardstick(scenario, gamma, rollouts, comparator_of(scenario))
 
 
-def _default_rollouts(scenario: World, gamma: float) -> Rollouts:
-    """Independent subjects, each run for long enough that the horizon does not matter."""
+@lru_cache(maxsize=128)
+def _best_value(measure: Yardstick, gamma: float | None) -> float:
+    """The best long-run average or, given the measure's `gamma`, the best discounted return."""
+    best = best_policy(measure.scenario, gamma)
+    if best is None:
+        return np.nan
+    average, discounted = replace(measure, scenario=best.world).value(best.policy)
+    return average if gamma is None else discounted
+
+
+def _default_rollouts(world: World, gamma: float) -> Rollouts:
+    """Subjects who are independent unless mates matter, run until the horizon does not matter."""
+    scenario = undosed(world)
     if isinstance(scenario, Foreign):
         n_subjects = N_SUBJECTS_IN_FOREIGN_ENV
     elif isinstance(scenario, Scenario) and scenario.hides_state:
         n_subjects = N_SUBJECTS_WITH_HIDDEN_STATE
     else:
         n_subjects = N_SUBJECTS
+    cluster_size = PAIR if scenario.spillover else 1
     horizon = default_horizon(scenario, gamma)
     return Rollouts(
-        n_clusters=n_subjects, cluster_size=1, horizon=horizon, burn_in=default_burn_in(horizon)
+        n_clusters=n_subjects // cluster_size,
+        cluster_size=cluster_size,
+        horizon=horizon,
+        burn_in=default_burn_in(horizon),
     )

@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from clustered_mdp.collection import collect
     from clustered_mdp.data.dataset import ClusteredDataset
     from clustered_mdp.envs.clustering import clustered
+    from clustered_mdp.envs.original import from_original, to_original
     from clustered_mdp.envs.vector import SubjectView
     from clustered_mdp.scenarios.finite import FiniteScenario
     from clustered_mdp.scenarios.interference import Carryover, Spillover
@@ -55,9 +56,11 @@ __all__ = [
     "collect",
     "exact_value",
     "example_table",
+    "from_original",
     "monte_carlo_value",
     "optimal_policy",
     "regret",
+    "to_original",
 ]
 
 # Each name is imported on first use, so that importing the package loads neither pandas nor SciPy.
@@ -67,6 +70,7 @@ __getattr__, __dir__ = lazy_exports(
         "collection": ["collect"],
         "data.dataset": ["ClusteredDataset"],
         "envs.clustering": ["clustered"],
+        "envs.original": ["from_original", "to_original"],
         "envs.vector": ["SubjectView"],
         "scenarios.finite": ["FiniteScenario"],
         "scenarios.interference": ["Carryover", "Spillover"],

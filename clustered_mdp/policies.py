@@ -5,11 +5,13 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+from gymnasium import spaces
 from numpy.typing import ArrayLike
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_floats
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.spaces import to_batch
 
 # How far from 1 a row of probabilities may sum. It allows for rounding in single precision.
 SUM_TOLERANCE = 1e-5
@@ -33,10 +35,11 @@ def cluster_size_of(policy: object) -> int:
     """The number of subjects on whom a policy acts at once.
 
     This is M for an agent that was trained on the cluster environment, and so observes (M, d)
-    states. Any other policy acts on one subject at a time.
+    states. Any other policy acts on one subject at a time, even if it observes a grid.
     """
     shape = _observation_shape(policy)
-    if shape is not None and len(shape) == 2:
+    takes_one_action = isinstance(getattr(policy, "action_space", None), spaces.Discrete)
+    if shape is not None and len(shape) == 2 and not takes_one_action:
         return shape[0]
     return 1
 
@@ -113,11 +116,7 @@ def _ask_stable_baselines(model: Any, states: FloatArray, sampling: bool) -> Arr
             f"This policy acts on whole clusters of {cluster_size}. Use that cluster_size, and "
             "monte_carlo_value or regret for its value."
         )
-    shape = _observation_shape(model)
-    if shape is None:
-        shape = states.shape[1:]
-    observations = states.reshape(-1, *shape)
-
+    observations = _as_observed_by(model, states)
     network = getattr(model, "policy", model)
     if sampling and hasattr(network, "get_distribution"):
         return _network_probabilities(network, observations, n_states=len(states))
@@ -125,7 +124,21 @@ def _ask_stable_baselines(model: Any, states: FloatArray, sampling: bool) -> Arr
     return np.reshape(actions, -1)
 
 
-def _network_probabilities(network: Any, observations: FloatArray, n_states: int) -> FloatArray:
+def _as_observed_by(model: Any, states: FloatArray) -> Any:
+    """The states in the form that the agent was trained on, which may be another environment's."""
+    space = getattr(model, "observation_space", None)
+    if isinstance(space, spaces.Space) and not isinstance(space, spaces.Box):
+        return to_batch(space, states)
+    shape = _observation_shape(model) or states.shape[1:]
+    if np.prod(shape) != cluster_size_of(model) * states.shape[1]:
+        raise InputError(
+            f"The policy's observations have shape {shape}, but these states have "
+            f"{states.shape[1]} variables. Use a policy of this environment."
+        )
+    return states.reshape(-1, *shape)
+
+
+def _network_probabilities(network: Any, observations: Any, n_states: int) -> FloatArray:
     """The (N, K) action probabilities of a Stable-Baselines3 policy network."""
     tensor = network.obs_to_tensor(observations)[0]
     distributions = network.get_distribution(tensor).distribution

@@ -1,27 +1,27 @@
 """Any Gymnasium environment with discrete actions, as a scenario of clusters."""
 
-from collections.abc import Callable
-from contextlib import closing
+import weakref
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import TypeAlias, cast
+from typing import Any, TypeAlias, cast
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
-from clustered_mdp.common.checks import fraction, within_limit
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import fraction, whole_number
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.spaces import to_states
+from clustered_mdp.scenarios.generators import Generator, held_generators, preserved, seed_all
+from clustered_mdp.scenarios.makers import EnvMaker, check_maker, constructor
 from clustered_mdp.scenarios.noise import Noise, draw_noise
+from clustered_mdp.scenarios.seeding import SEED_LIMIT, reset_copy
+from clustered_mdp.scenarios.tryout import Profile, check_distinct, try_out
 from clustered_mdp.scenarios.world import World
-
-EnvMaker: TypeAlias = str | Callable[[], gym.Env]
-"""A registered id, or a function that makes the environment."""
 
 Shock: TypeAlias = Callable[[list[gym.Env], np.random.Generator], object]
 """Changes a cluster's active environments before a step. What it returns is ignored."""
-
-SEED_LIMIT = 2**63  # seeds are drawn from all the 64-bit integers that are not negative
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,69 +33,48 @@ class Foreign(World):
     horizon: int | None = None
     transitions_shared: float = 0.0
     shock: Shock | None = None
+    # It is a field so that `dataclasses.replace` hands it on, and the environment is tried once.
+    tried: Profile | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         fraction("transitions_shared", self.transitions_shared, allow_one=True)
-        can_make_copies = isinstance(self.env, str) or callable(self.env)
-        if isinstance(self.env, gym.Env) or not can_make_copies:
-            raise InputError(
-                "Each subject needs an environment of their own, so pass an id or a function "
-                "that makes one."
-            )
-        with closing(self.make()) as example:
-            self._read_spaces(example)
-            self._set_fields(name=self._name_of(example), horizon=self._horizon_of(example))
-        if self.horizon is None:
-            raise InputError(f"{self.name} sets no limit on its steps. Give one with horizon=.")
-
-    def make(self) -> gym.Env:
-        """A new copy of the environment."""
-        if not isinstance(self.env, str):
-            return self.env()
-        try:
-            return gym.make(self.env, disable_env_checker=True)
-        except gym.error.Error as error:
-            raise InputError(f"Gymnasium cannot make {self.env!r}. {error}") from error
-
-    def start(self, sizes: IntArray, rng: np.random.Generator) -> "_Cohort":
-        """Make and reset a copy for each subject, in clusters of these sizes."""
-        return _Cohort(self, sizes, rng)
-
-    def _read_spaces(self, example: gym.Env) -> None:
-        """Take the number of actions, and the number and bounds of the flattened states."""
-        if not isinstance(example.action_space, spaces.Discrete):
-            raise InputError(
-                f"The actions must be Discrete, not {example.action_space}. Wrap the environment "
-                "so that they are."
-            )
-        n_actions = int(example.action_space.n)
-        within_limit("actions", n_actions, "Merge some actions.")
-        n_variables = spaces.flatdim(example.observation_space)
-        within_limit("state variables", n_variables, "Wrap it to give fewer.")
-        box = cast(spaces.Box, spaces.flatten_space(example.observation_space))
+        check_maker(self.env)
+        if self.horizon is not None:
+            whole_number("horizon", self.horizon)
+        profile = self.tried or try_out(self.env, self.horizon)
+        box = cast(spaces.Box, spaces.flatten_space(profile.observation_space))
         self._set_fields(
-            n_actions=n_actions,
+            tried=profile,
+            name=profile.name,
+            horizon=self.horizon or profile.step_limit,
+            n_actions=int(profile.action_space.n),
             state_dim=len(box.low),
             bounds=(box.low.astype(float), box.high.astype(float)),
         )
+        if self.horizon is None:
+            raise InputError(f"{self.name} sets no limit on its steps. Give one with horizon=.")
 
-    def _name_of(self, example: gym.Env) -> str:
-        if isinstance(self.env, str):
-            return self.env
-        if example.spec:
-            return example.spec.id
-        return type(example.unwrapped).__name__
+    @property
+    def profile(self) -> Profile:
+        """The environment's own spaces, and all else that trying it showed."""
+        assert self.tried is not None
+        return self.tried
 
-    def _horizon_of(self, example: gym.Env) -> int | None:
-        if self.horizon:
-            return self.horizon
-        if example.spec:
-            return example.spec.max_episode_steps
-        return None
+    def start(
+        self, sizes: IntArray, rng: np.random.Generator, options: dict | None = None
+    ) -> "ForeignCohort":
+        """Make a copy for each subject, in clusters of these sizes, and reset it with `options`."""
+        cohort = ForeignCohort(self, sizes, rng)
+        cohort.restart(rng, options)
+        return cohort
 
 
-class _Cohort:
-    """The `Subjects` of a foreign scenario. Their environments are stepped one at a time."""
+class ForeignCohort:
+    """The `Subjects` of a foreign scenario. Their environments are stepped one at a time.
+
+    Attributes:
+        action_mask: (N, K) the actions that each subject's environment allows, if it says.
+    """
 
     def __init__(self, scenario: Foreign, sizes: IntArray, rng: np.random.Generator) -> None:
         self.scenario = scenario
@@ -104,20 +83,43 @@ class _Cohort:
         self.time = 0
         n_subjects = int(sizes.sum())
         self.traits: FloatArray = np.empty((n_subjects, 0))
-        self.active: BoolArray = np.ones(n_subjects, bool)
+        self.active: BoolArray = np.zeros(n_subjects, bool)
         self.ended: BoolArray = np.zeros(n_subjects, bool)
+        self.action_mask: BoolArray | None = None
+        if scenario.profile.has_action_mask:
+            self.action_mask = np.ones((n_subjects, scenario.n_actions), bool)
 
-        self._envs = [scenario.make() for _ in range(n_subjects)]
-        seeds = rng.integers(SEED_LIMIT, size=n_subjects).tolist()
-        first_states = []
-        for env, seed in zip(self._envs, seeds, strict=True):
-            observation, _ = env.reset(seed=seed)
-            first_states.append(self._flatten(observation))
-        self._states = np.array(first_states, dtype=float)
+        self._make = constructor(scenario.env, scenario.horizon)
+        self._seeding = scenario.profile.seeding
+        self._clusters = np.arange(len(sizes)).repeat(sizes)
+        self._states = np.zeros((n_subjects, scenario.state_dim))
+        self._copies: dict[int, gym.Env] = {}  # by subject
+        self._generators: dict[int, list[Generator]] = {}  # of each copy, once they are needed
+        # A cohort that is dropped, as after collecting, closes its copies too.
+        weakref.finalize(self, _close_all, self._copies)
 
     @property
     def observed(self) -> FloatArray:
         return self._states.copy()
+
+    def restart(self, rng: np.random.Generator, options: dict | None = None) -> None:
+        """Begin again with all new subjects, in the same copies."""
+        self.rng = rng
+        self.time = 0
+        self.admit(np.ones(len(self.active), bool), options)
+
+    def admit(self, places: BoolArray, options: dict | None = None) -> None:
+        """Put a new subject in each of the (N,) `places` that is true."""
+        subjects = np.flatnonzero(places)
+        seeds = self.rng.integers(SEED_LIMIT, size=len(subjects))
+        seed_of = dict(zip(subjects.tolist(), seeds.tolist(), strict=True))
+        with preserved(self._seeding.global_generators):
+            self._provide_copies(seed_of)
+            starts = [reset_copy(self._copies[each], seed_of[each], options) for each in seed_of]
+        observations = [observation for observation, _ in starts]
+        self._record(subjects, observations, [info.get("action_mask") for _, info in starts])
+        self.active[subjects] = True
+        self.ended[subjects] = False
 
     def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
         scenario = self.scenario
@@ -128,48 +130,115 @@ class _Cohort:
         rewards = draw_noise(
             scenario.reward_noise, effects, self.sizes, self._states, actions, self.rng
         )[:, 0]
-        seeds = self.rng.integers(SEED_LIMIT, size=(n_clusters, 2)).tolist()
+        shock_seeds, transition_seeds = self.rng.integers(SEED_LIMIT, size=(n_clusters, 2)).T
         shares_draws = self.rng.random(n_clusters) < scenario.transitions_shared
 
         if noise_free_rewards:
             rewards *= 0
         rewards *= self.active  # idle subjects get no reward
-        for cluster, members in enumerate(self._active_members()):
-            shock_seed, transition_seed = seeds[cluster]
-            if members and scenario.shock:
-                envs = [self._envs[subject].unwrapped for subject in members]
-                scenario.shock(envs, np.random.default_rng(shock_seed))
-            shared_seed = transition_seed if shares_draws[cluster] else None
-            for subject in members:
-                rewards[subject] += self._step_subject(subject, int(actions[subject]), shared_seed)
+        subjects = np.flatnonzero(self.active)
+        if len(subjects):
+            sharing = np.flatnonzero(shares_draws)
+            shared_seeds = dict(zip(sharing, transition_seeds[sharing].tolist(), strict=True))
+            with preserved(self._seeding.global_generators):
+                self._shock(subjects, shock_seeds)
+                rewards[subjects] += self._step_copies(subjects, actions[subjects], shared_seeds)
         self.time += 1
         return rewards
 
-    def _active_members(self) -> list[list[int]]:
-        """For each cluster, the subjects who take the coming step."""
-        clusters = np.split(np.arange(len(self.active)), np.cumsum(self.sizes)[:-1])
-        return [members[self.active[members]].tolist() for members in clusters]
+    def close(self) -> None:
+        """Close the copies. A restart would make new ones."""
+        _close_all(self._copies)
 
-    def _step_subject(self, subject: int, action: int, shared_seed: int | None) -> float:
-        """Step one subject's environment, and return its reward.
+    def _provide_copies(self, seed_of: dict[int, int]) -> None:
+        """See that these subjects have a copy each, which is new unless an old one will do."""
+        for subject, seed in seed_of.items():
+            self._generators.pop(subject, None)  # a reset may replace them
+            if subject in self._copies and not self._seeding.reusable:
+                self._copies.pop(subject).close()
+            if subject not in self._copies:
+                self._copies[subject] = self._seeding.new_copy(self._make, seed)
+        check_distinct(list(self._copies.values()))
 
-        Given a `shared_seed`, the environment draws from that for this step, and its own stream of
-        random numbers waits.
+    def _shock(self, subjects: IntArray, seeds: IntArray) -> None:
+        shock = self.scenario.shock
+        if shock is None:
+            return
+        clusters, first_members = np.unique(self._clusters[subjects], return_index=True)
+        for cluster, members in zip(clusters, np.split(subjects, first_members[1:]), strict=True):
+            envs = [self._copies[subject].unwrapped for subject in members]
+            shock(envs, np.random.default_rng(seeds[cluster]))
+
+    def _step_copies(
+        self, subjects: IntArray, actions: IntArray, shared_seeds: dict[int, int]
+    ) -> FloatArray:
+        """Step these subjects' environments, and return their rewards.
+
+        Args:
+            shared_seeds: by cluster, for those whose subjects draw the same numbers in this step.
         """
-        env = self._envs[subject]
-        first_action = int(cast(spaces.Discrete, env.action_space).start)
-        own_rng = env.unwrapped.np_random
-        if shared_seed is not None:
-            env.unwrapped.np_random = np.random.default_rng(shared_seed)
-        observation, reward, terminated, truncated, _ = env.step(first_action + action)
-        env.unwrapped.np_random = own_rng
+        own_actions = actions + self.scenario.profile.action_space.start
+        observations = []
+        rewards = []
+        terminated = []
+        truncated = []
+        masks = []
+        for subject, action in zip(subjects.tolist(), own_actions.tolist(), strict=True):
+            if shared_seeds:
+                result = self._step_sharing(subject, action, shared_seeds)
+            else:
+                result = self._copies[subject].step(action)
+            # Thousands of whole results, kept until the end, would wake the garbage collector.
+            observation, reward, has_ended, is_cut_short, info = result
+            observations.append(observation)
+            rewards.append(reward)
+            terminated.append(has_ended)
+            truncated.append(is_cut_short)
+            masks.append(info.get("action_mask"))
 
-        self._states[subject] = self._flatten(observation)
-        self.ended[subject] = terminated
-        if terminated or truncated:
-            self.active[subject] = False
-            env.close()
-        return cast(float, reward)
+        self._record(subjects, observations, masks)
+        self.ended[subjects] = _as_column(terminated)
+        self.active[subjects] = ~np.logical_or(self.ended[subjects], _as_column(truncated))
+        return self._finite("reward", _as_column(rewards))
 
-    def _flatten(self, observation: object) -> Array:
-        return cast(Array, spaces.flatten(self._envs[0].observation_space, observation))
+    def _step_sharing(self, subject: int, action: int, shared_seeds: dict[int, int]) -> Any:
+        """One step, on the cluster's random numbers if it shares them. The copy's own then wait."""
+        env = self._copies[subject]
+        seed = shared_seeds.get(self._clusters[subject])
+        if seed is None:
+            return env.step(action)
+        if subject not in self._generators:
+            self._generators[subject] = list(held_generators(env).values())
+        with preserved(self._generators[subject]):
+            seed_all(self._generators[subject], seed)
+            return env.step(action)
+
+    def _record(self, subjects: IntArray, observations: list, masks: list) -> None:
+        """Keep these subjects' new states, and their action masks where they have one."""
+        states = to_states(self.scenario.profile.observation_space, observations)
+        self._states[subjects] = self._finite("observation", states)
+        if self.action_mask is not None:
+            all_allowed = np.ones(self.scenario.n_actions)
+            self.action_mask[subjects] = [all_allowed if mask is None else mask for mask in masks]
+
+    def _finite(self, kind: str, values: FloatArray) -> FloatArray:
+        if not np.isfinite(values).all():
+            raise InputError(
+                f"{self.scenario.name} gave NaN or infinity in its {kind}. Wrap it so that it "
+                "gives a number, or ends the episode sooner."
+            )
+        return values
+
+
+def _as_column(values: Sequence[Any]) -> FloatArray:
+    """(N,) numbers, although some environments give each in an array of one."""
+    try:
+        return np.array(values, dtype=float).reshape(-1)
+    except ValueError:  # They do so in only some of their steps.
+        return np.hstack(values).astype(float)
+
+
+def _close_all(copies: dict[int, gym.Env]) -> None:
+    while copies:
+        _, env = copies.popitem()
+        env.close()

@@ -1,0 +1,101 @@
+"""Policies that travel between a clustered environment and the original that it copies.
+
+Our policies map (N, d) flattened states to actions that count from 0. A policy of the original
+maps one of its own observations to one of its own actions.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from gymnasium import spaces
+
+from clustered_mdp.common.arrays import Array, FloatArray
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.spaces import to_observations, to_states
+from clustered_mdp.envs.base import Simulation, scenario_of
+from clustered_mdp.policies import PolicyLike, action_probabilities, sample_actions
+from clustered_mdp.scenarios.foreign import Foreign
+
+
+def to_original(
+    policy: PolicyLike, env: gym.Env | str, *, seed: int | None = None
+) -> Callable[[Any], int]:
+    """A function from one observation of the original environment to the policy's action in it.
+
+    Args:
+        policy: an agent that was fitted to the clustered environment's data, or any policy of it.
+        env: the original, its id, or the result of `clustered`.
+        seed: for drawing the actions of a policy that gives probabilities.
+    """
+    observation_space, action_space = _original_spaces(env)
+    return _InOriginal(policy, observation_space, action_space, np.random.default_rng(seed))
+
+
+def from_original(
+    policy: Callable[[Any], Any], env: gym.Env | str
+) -> Callable[[FloatArray], Array]:
+    """A policy of the original environment, as one that `collect` and the values can take.
+
+    An agent of Stable-Baselines3 declares its own spaces, and is taken as it is.
+
+    Args:
+        policy: a function from one observation to an action, or to each action's probability.
+        env: the original, its id, or the result of `clustered`.
+    """
+    if not callable(policy):
+        raise InputError(
+            f"from_original takes a function of one observation, not {type(policy).__name__}. "
+            "Pass an agent of Stable-Baselines3 straight to collect."
+        )
+    return _FromOriginal(policy, *_original_spaces(env))
+
+
+def _original_spaces(env: gym.Env | str) -> tuple[spaces.Space, spaces.Discrete]:
+    if isinstance(env, gym.Env) and not isinstance(env.unwrapped, Simulation):
+        if not isinstance(env.action_space, spaces.Discrete):
+            raise InputError(f"The actions must be Discrete, not {env.action_space}. Wrap it.")
+        return env.observation_space, env.action_space
+    scenario = scenario_of(env)
+    if not isinstance(scenario, Foreign):
+        raise InputError(f"{scenario.name!r} copies no other environment. Use the policy as it is.")
+    return scenario.profile.observation_space, scenario.profile.action_space
+
+
+@dataclass(frozen=True, eq=False)
+class _InOriginal:
+    policy: PolicyLike
+    observations: spaces.Space
+    actions: spaces.Discrete
+    rng: np.random.Generator
+
+    def __call__(self, observation: Any) -> int:
+        states = to_states(self.observations, [observation])
+        probabilities = action_probabilities(self.policy, states, int(self.actions.n))
+        return int(self.actions.start + sample_actions(probabilities, self.rng)[0])
+
+
+@dataclass(frozen=True, eq=False)
+class _FromOriginal:
+    policy: Callable[[Any], Any]
+    observations: spaces.Space
+    actions: spaces.Discrete
+
+    def __call__(self, states: FloatArray) -> Array:
+        observations = to_observations(self.observations, states)
+        return np.array([self._probabilities(observation) for observation in observations])
+
+    def _probabilities(self, observation: Any) -> Array:
+        """(K,) the probability of each action. They are 0 and 1 if the policy names an action."""
+        answer = np.ravel(self.policy(observation))
+        if len(answer) == self.actions.n > 1:
+            return answer
+        own_actions = self.actions.start + np.arange(self.actions.n)
+        if len(answer) != 1 or answer[0] not in own_actions:
+            raise InputError(
+                f"The policy must give one action from {self.actions}, or a probability for each, "
+                f"but gave {answer}."
+            )
+        return (own_actions == answer[0]).astype(float)

@@ -47,7 +47,8 @@ class FiniteScenario(World):
             ranked by their value, so that a good draw is good for all.
         reward_noise: added to the rewards.
         behaviours: (S, K) action probabilities, by a name that `collect` takes as its policy.
-        horizon: the environment's default number of steps.
+        horizon: the environment's default number of steps. If any state is terminal, values
+            count only that many.
     """
 
     transitions: Table
@@ -105,6 +106,11 @@ class FiniteScenario(World):
     def ends(self) -> bool:
         """Whether any state is terminal."""
         return bool(self.terminal.any())
+
+    @property
+    def episode_limit(self) -> int | None:
+        """The most steps that count in a value. An endless process is valued in the long run."""
+        return self.horizon if self.ends else None
 
     def start(self, sizes: IntArray, rng: np.random.Generator) -> "_Cohort":
         """Draw new subjects, in clusters of these sizes."""

@@ -5,7 +5,7 @@ Where episodes end, the total reward takes the place of the average.
 
 Equation: a policy makes the states a Markov chain with transitions P and mean rewards r, whose
 values are V = (I − γP)⁻¹ r. Optimal policies come from policy iteration or, with stages, from
-backward induction.
+backward induction. Where a finite scenario's episodes have a horizon, `tabular` stops there.
 
 Assumptions: the observed state is Markov, and the policy acts on each subject alone. A continuous
 state is rounded to the cells of `grid`, which is the only approximation that matters.
@@ -98,7 +98,7 @@ def optimal_policy(env: Environment | World | str, gamma: float | None = None) -
         return _backward_induction(scenario, scenario.stages, discount)
     discount = min(discount, LONG_RUN)
     if isinstance(scenario, FiniteScenario):
-        return tabular.policy_iteration(scenario, discount)
+        return tabular.best_policy(scenario, discount)
     return _policy_iteration(scenario, discount)
 
 
@@ -117,6 +117,8 @@ def exact_value(
     if isinstance(scenario, FiniteScenario):
         initial = scenario.initial
         probabilities = action_probabilities(policy, scenario.features, scenario.n_actions)
+        if scenario.episode_limit:
+            return tabular.value_within(scenario, probabilities, gamma, scenario.episode_limit)
         transitions, rewards = scenario.chain(probabilities)
     else:
         grid = discretise(scenario)

@@ -4,10 +4,11 @@ Each format has a module that writes and reads a `Stored`, which is arrays and a
 them knows the dataset's class.
 """
 
+import os
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
@@ -86,8 +87,18 @@ def detect(path: PathLike) -> str | None:
     return "csv" if flat.HEADER.encode() in first_line else None
 
 
-def read(path: PathLike) -> Stored:
-    """Open a saved dataset of any format."""
+def read(source: Any) -> Stored:
+    """Open a saved dataset of any format by its path, or a Minari dataset by its id or itself."""
+    if minari.is_dataset(source):
+        return minari.read_dataset(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Expected a path, a Minari id or a MinariDataset, not {type(source).__name__}. For a "
+            "d3rlpy buffer, use ClusteredDataset.from_d3rlpy."
+        )
+    path = source
+    if not Path(source).exists():
+        path = minari.local_folder(source) or source
     format = detect(path)
     if format is None:
         raise InputError(

@@ -92,9 +92,22 @@ def read(source: Any, clusters: Any = None, starts: Any = None) -> Stored:
     if isinstance(source, str | os.PathLike):
         return _read_file(source, clusters, starts)
     if hasattr(source, "episodes"):
+        _check_picker(source)
         n_actions = source.dataset_info.action_size
         return _place_in_clusters(source.episodes, clusters, starts, n_actions)
     raise InputError(f"Expected a d3rlpy ReplayBuffer or an h5 file's path, not {source!r}.")
+
+
+def _check_picker(buffer: Any) -> None:
+    """Refuse a buffer whose transitions are not the single steps of its episodes."""
+    picker = getattr(buffer, "transition_picker", None)
+    if picker is None or type(picker) is import_d3rlpy().dataset.BasicTransitionPicker:
+        return
+    raise InputError(
+        f"The buffer makes its transitions with {type(picker).__name__}, but a dataset holds "
+        "single steps as they were recorded. To read those, pass "
+        "d3rlpy.dataset.create_infinite_replay_buffer(buffer.episodes)."
+    )
 
 
 def _read_file(path: PathLike, clusters: Any, starts: Any) -> Stored:

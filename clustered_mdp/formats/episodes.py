@@ -15,7 +15,7 @@ from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.formats.header import Arrays, Stored, header_text, parse_header, restore
 
-_COLUMNS_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
+COLUMNS_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
 _EXTRAS_GROUP = "clustered_mdp"
 
 
@@ -102,7 +102,7 @@ def write_extras(stored: Stored, h5: Any) -> None:
     # d3rlpy keeps no observation after a terminal step.
     group["final_states"] = arrays["next_states"][arrays["terminals"]]
     for name, column in arrays.items():
-        if name not in _COLUMNS_IN_EPISODES:
+        if name not in COLUMNS_IN_EPISODES:
             group[name] = column
 
 
@@ -126,6 +126,6 @@ def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> Stored | 
         if len(extras["order"]) != len(columns["rewards"]):
             raise InputError("its episodes were changed after it was saved")
         original_order = np.argsort(extras["order"])
-        arrays = {name: columns[name][original_order] for name in _COLUMNS_IN_EPISODES}
+        arrays = {name: columns[name][original_order] for name in COLUMNS_IN_EPISODES}
         arrays["next_states"][arrays["terminals"]] = extras["final_states"]
     return restore(header, arrays | extras, path)

@@ -2,7 +2,6 @@
 
 import os
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -14,9 +13,10 @@ from gymnasium.envs.registration import EnvSpec
 from gymnasium.vector.utils import batch_space, iterate
 
 from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import reading
+from clustered_mdp.common.exceptions import DataWarning, InputError, warn
+from clustered_mdp.common.files import PathLike, reading, stamp
 from clustered_mdp.common.imports import require
+from clustered_mdp.common.spaces import to_states
 from clustered_mdp.formats.episodes import (
     Episode,
     read_extras,
@@ -25,8 +25,10 @@ from clustered_mdp.formats.episodes import (
     write_extras,
 )
 from clustered_mdp.formats.header import Stored
+from clustered_mdp.formats.infos import episode_infos, is_ours, read_labels
 
 _EXTRAS_FILE = "clustered_mdp.h5"
+_SUBJECT_ENVIRONMENT = "ClusteredMDPSubject-v0"
 _NAME_AND_VERSION = re.compile(r"[-\w]+-v\d+")
 
 
@@ -38,13 +40,18 @@ def _import_minari_and_h5py() -> tuple[Any, Any]:
     return minari, h5py
 
 
+def _root() -> Path:
+    """Return the folder in which Minari looks up ids."""
+    default_root = Path.home() / ".minari" / "datasets"
+    return Path(os.environ.get("MINARI_DATASETS_PATH") or default_root).resolve()
+
+
 def _dataset_id(draft: Path) -> str:
     """Return Minari's name for the dataset.
 
     Inside Minari's own folder, subfolders are namespaces, as in lab/trial-v1.
     """
-    default_root = Path.home() / ".minari" / "datasets"
-    root = Path(os.environ.get("MINARI_DATASETS_PATH") or default_root).resolve()
+    root = _root()
     # The draft lies in a scratch folder, one level below where it will end up.
     target = draft.resolve().parent.parent / draft.name
     if target.is_relative_to(root):
@@ -57,10 +64,10 @@ def _environment_spec(stored: Stored) -> EnvSpec | None:
     origin = stored.header.get("origin")
     if not origin:
         return None
-    return replace(gym.spec("ClusteredMDPSubject-v0"), kwargs=origin)
+    return replace(gym.spec(_SUBJECT_ENVIRONMENT), kwargs=origin)
 
 
-def _to_minari(episode: Episode, minari: Any) -> Any:
+def _to_minari(episode: Episode, infos: dict[str, Any], minari: Any) -> Any:
     truncated = not episode.terminated
     return minari.data_collector.EpisodeBuffer(
         observations=episode.observations,
@@ -68,7 +75,7 @@ def _to_minari(episode: Episode, minari: Any) -> Any:
         rewards=episode.rewards,
         terminations=episode.is_last_step & episode.terminated,
         truncations=episode.is_last_step & truncated,
-        infos={},
+        infos=infos,
     )
 
 
@@ -86,7 +93,8 @@ def write(stored: Stored, path: Path) -> None:
         env_spec=_environment_spec(stored),
     )
     storage.update_metadata({"dataset_id": _dataset_id(path), "minari_version": minari.__version__})
-    storage.update_episodes(_to_minari(episode, minari) for episode in to_episodes(stored.arrays))
+    labelled = zip(to_episodes(stored.arrays), episode_infos(stored), strict=True)
+    storage.update_episodes(_to_minari(episode, infos, minari) for episode, infos in labelled)
     with h5py.File(path / _EXTRAS_FILE, "w") as h5:
         write_extras(stored, h5)
 
@@ -97,36 +105,81 @@ def _flat_observations(episode: Any, space: spaces.Space) -> Array:
     if not isinstance(space, spaces.Box):
         batched = batch_space(space, len(episode.rewards) + 1)
         steps = iterate(batched, observations)
-        observations = np.array([spaces.flatten(space, observation) for observation in steps])
+        observations = to_states(space, list(steps))
     return observations.reshape(len(observations), -1)
 
 
-def _episodes(dataset: Any) -> Iterator[Episode]:
-    for episode in dataset.iterate_episodes():
-        yield Episode(
-            observations=_flat_observations(episode, dataset.observation_space),
-            actions=episode.actions - dataset.action_space.start,
-            rewards=episode.rewards,
-            terminated=bool(episode.terminations[-1]),
-        )
+def _from_minari(episode: Any, dataset: Any) -> Episode:
+    return Episode(
+        observations=_flat_observations(episode, dataset.observation_space),
+        actions=episode.actions - dataset.action_space.start,
+        rewards=episode.rewards,
+        terminated=bool(episode.terminations[-1]),
+    )
+
+
+def is_dataset(source: object) -> bool:
+    """Say whether this is a `MinariDataset`, without importing Minari."""
+    return hasattr(source, "iterate_episodes")
+
+
+def local_folder(name: PathLike) -> Path | None:
+    """Return the folder of the dataset that has this id on this machine. Nothing is downloaded."""
+    folder = _root() / name
+    return folder if _NAME_AND_VERSION.fullmatch(folder.name) and folder.is_dir() else None
 
 
 def read(path: Path) -> Stored:
-    """Read any Minari dataset with discrete actions. Unless it is ours, an episode is a cluster."""
-    minari, h5py = _import_minari_and_h5py()
+    """Read the Minari dataset in a folder."""
+    minari, _ = _import_minari_and_h5py()
     with reading(path, "a Minari dataset"):
         dataset = minari.MinariDataset(path.resolve() / "data")
+    return read_dataset(dataset, path)
+
+
+def read_dataset(dataset: Any, path: Path | None = None) -> Stored:
+    """Read any `MinariDataset` with discrete actions. An episode that is not ours is a cluster."""
+    if path is None:
+        path = Path(dataset.storage.data_path).parent
     if not isinstance(dataset.action_space, spaces.Discrete):
         raise InputError(f"The actions of {path} must be Discrete, not {dataset.action_space}.")
     with reading(path, "a Minari dataset"):
-        columns = to_columns(_episodes(dataset))
+        episodes = list(dataset.iterate_episodes())
+        columns = to_columns(_from_minari(episode, dataset) for episode in episodes)
 
-    if (path / _EXTRAS_FILE).exists():
-        with reading(path, "a Minari dataset"):
-            h5 = h5py.File(path / _EXTRAS_FILE)
-        with h5:
-            stored = read_extras(columns, h5, path)
-        if stored is not None:
-            return stored
-    columns["clusters"] = columns["subjects"]
-    return Stored(columns, {"n_actions": int(dataset.action_space.n)})
+    # Our file describes the export as it was, and not a selection of its episodes.
+    is_whole = [episode.id for episode in episodes] == list(range(dataset.storage.total_episodes))
+    stored = _read_extras_file(columns, path) if is_whole else None
+    if stored is not None:
+        return stored
+
+    infos = [episode.infos for episode in episodes]
+    with reading(path, "a Minari dataset"):
+        labels, n_stages = read_labels(infos, [len(episode.rewards) for episode in episodes])
+    if not all(map(is_ours, infos)) and _may_have_had_clusters(dataset, infos, path):
+        warn(
+            f"Some episodes of {path.name} carry no cluster labels, so each of them counts as a "
+            "cluster. If an earlier release exported them, load and save those exports again.",
+            DataWarning,
+        )
+    header = {"n_actions": int(dataset.action_space.n), "n_stages": n_stages}
+    return Stored(columns | labels, stamp("dataset") | header | {"schema": None, "intake": None})
+
+
+def _read_extras_file(columns: dict[str, Array], path: Path) -> Stored | None:
+    if not (path / _EXTRAS_FILE).exists():
+        return None
+    _, h5py = _import_minari_and_h5py()
+    with reading(path, "a Minari dataset"):
+        h5 = h5py.File(path / _EXTRAS_FILE)
+    with h5:
+        return read_extras(columns, h5, path)
+
+
+def _may_have_had_clusters(dataset: Any, infos: list[Any], path: Path) -> bool:
+    """Say whether anything shows that the episodes came from an export of ours."""
+    parts = [_root() / name for name in dataset.storage.metadata.get("combined_datasets", [])]
+    has_our_file = any((folder / _EXTRAS_FILE).exists() for folder in [path, *parts])
+    spec = dataset.env_spec
+    has_our_environment = spec is not None and spec.id == _SUBJECT_ENVIRONMENT
+    return has_our_file or any(map(is_ours, infos)) or (has_our_environment and bool(parts))

@@ -12,9 +12,10 @@ from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.schema import Schema, Step, Variable, dose_variables
 from clustered_mdp.envs.base import Environment, Simulation, simulation_of
 from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
-from clustered_mdp.scenarios.dosed import undosed
+from clustered_mdp.scenarios.dosed import Dosed, undosed
 from clustered_mdp.scenarios.world import (
     Dropout,
     Subjects,
@@ -100,6 +101,25 @@ def collect(
         n_actions=scenario.n_actions,
         n_stages=scenario.stages or 0,
         origin=simulation.origin,
+        schema=_schema_with_doses(scenario) if isinstance(scenario, Dosed) else None,
+    )
+
+
+def _schema_with_doses(dosed: Dosed) -> Schema:
+    """It tells learners which columns are doses, and `recommend` how to compute them."""
+    labels = tuple(str(action) for action in range(dosed.n_actions))
+    states = [Variable(f"state_{column}") for column in range(dosed.world.state_dim)]
+    return Schema(
+        cluster="cluster",
+        subject=("subject",),
+        time="time",
+        step=Step(1),
+        variables=(*states, *dose_variables("action", labels)),
+        action="action",
+        action_labels=labels,
+        reward="reward",
+        n_stages=dosed.stages or 0,
+        dose=True,
     )
 
 

@@ -58,6 +58,7 @@ TABLE: dict[str, Any] = {
     "time": Annotated[_One, column("Numbers, dates, timestamps or the labels of visits.")],
     "state": Annotated[_Many, column("Known before the action. Repeat, or list.")],
     "lag": Annotated[_Many, column("Its previous value joins the state.")],
+    "dose": Annotated[bool, design(DOSE_HELP, "--dose")],
     "action": Annotated[_One, column("The action. In a wide table, one per stage: a1/a2.")],
     "reward": Annotated[_One, column("The outcome to raise.")],
     "available": Annotated[_One, column("Yes/no: whether treatment was possible.")],

@@ -63,6 +63,8 @@ def unknown(kind: str, name: object, known: Iterable[object]) -> InputError:
     suggestion = f" Did you mean {spellings[nearest[0]]!r}?" if nearest else ""
 
     choices = list(spellings.values())
+    if not choices:
+        return InputError(f"There is no {kind} {name!r}, nor any other. Leave it out.")
     if len(choices) > MAX_NAMES_LISTED:
         choices = [*choices[:MAX_NAMES_LISTED], "..."]
     listing = ", ".join(choices)

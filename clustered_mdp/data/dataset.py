@@ -108,6 +108,7 @@ class ClusteredDataset:
         cluster: str | None = None,
         state: str | Sequence[str] = (),
         lag: str | Sequence[str] = (),
+        dose: bool = False,
         no_cluster: str | None = None,
         subcluster: str | None = None,
         terminal: str | None = None,
@@ -139,6 +140,7 @@ class ClusteredDataset:
             subject, time, action, reward, cluster: columns. A subject's key may be several.
             state: columns that describe the subject before the action. Text is categorical.
             lag: columns whose value one step earlier joins the state.
+            dose: recent treatment joins the state, as two fading means of the earlier actions.
             no_cluster: with no cluster column, "independent" subjects or "single" cluster.
             subcluster: a column of groups inside clusters, such as classrooms.
             terminal: a yes/no column: the episode ends with this row's reward.

@@ -3,6 +3,7 @@
 These classes are saved with datasets and policies, so their field names are part of the formats.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +11,7 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import check_fields
 from clustered_mdp.common.words import plural
 from clustered_mdp.data.accounting import RowAccounting
+from clustered_mdp.data.doses import MAX_ACTIONS_KEPT_APART, RETENTIONS
 
 STAGE = "stage"  # in a study that ends, the last state variable. It counts from 1.
 
@@ -33,6 +35,9 @@ class Variable:
             stay missing.
         marked: whether one more 0/1 variable says where a value stands in.
         absent: the stages of a study at which the column is not measured.
+        retention: of a dose, which is a fading mean of the earlier actions in the column. It is
+            None for any other variable.
+        treatment: the label of the action that a dose counts, or None for all but the baseline.
     """
 
     column: str
@@ -41,9 +46,24 @@ class Variable:
     fill: float | None = None
     marked: bool = False
     absent: tuple[int, ...] = ()
+    retention: float | None = None
+    treatment: str | None = None
+
+    @property
+    def is_dose(self) -> bool:
+        return self.retention is not None
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the value is the row's own cell, and owes nothing to earlier rows."""
+        return not self.lagged and not self.is_dose
 
     @property
     def name(self) -> str:
+        if self.is_dose:
+            term = "short" if self.retention == min(RETENTIONS) else "long"
+            counted = self.column if self.treatment is None else f"{self.column} {self.treatment}"
+            return f"{term}-term dose of {counted}"
         return f"previous {self.column}" if self.lagged else self.column
 
     @property
@@ -60,6 +80,18 @@ class Variable:
         if self.marked:
             return [*self.value_names, f"{self.name} unknown"]
         return self.value_names
+
+
+def dose_variables(action: str, labels: Sequence[str]) -> list[Variable]:
+    """The doses of the actions with these labels, in the order of the columns of `fading_means`."""
+    counted: Sequence[str | None] = labels[1:]
+    if len(counted) == 1 or len(labels) > MAX_ACTIONS_KEPT_APART:
+        counted = [None]
+    return [
+        Variable(action, retention=retention, treatment=treatment)
+        for retention in RETENTIONS
+        for treatment in counted
+    ]
 
 
 @dataclass(frozen=True)
@@ -120,7 +152,7 @@ class Schema:
     Attributes:
         subject: the subject's key, which includes the cluster if numbers restart in each.
         step: the time step, whether given or inferred.
-        variables: the states and then the lags.
+        variables: the states, then the lags, and then the doses.
         action_labels: in the order of the actions' numbers, so with the baseline first.
         n_stages: the number of stages of a study that ends, or 0 for an endless process.
         start: the time of such a study's first stage, in steps.
@@ -148,6 +180,7 @@ class Schema:
     keep_missing: bool = False
     n_stages: int = 0
     start: int = 0
+    dose: bool = False
 
     @property
     def state_names(self) -> list[str]:
@@ -162,7 +195,18 @@ class Schema:
     @property
     def uses_history(self) -> bool:
         """Whether any state variable is made from a subject's earlier rows."""
-        return any(variable.lagged for variable in self.variables)
+        return not all(variable.is_current for variable in self.variables)
+
+    @property
+    def dose_columns(self) -> list[int]:
+        """The positions of the doses among the d state variables."""
+        columns = []
+        position = 0
+        for variable in self.variables:
+            if variable.is_dose:
+                columns.append(position)
+            position += len(variable.state_names)
+        return columns
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Schema":
@@ -174,6 +218,10 @@ class Schema:
             check_fields(record)
         if not step.size > 0:
             raise InputError("its step must be positive")
+        doses = [variable for variable in variables if variable.is_dose]
+        expected = dose_variables(schema.action, schema.action_labels) if schema.dose else []
+        if doses != expected:
+            raise InputError("its doses are not those of its actions")
         return schema
 
 

@@ -240,7 +240,7 @@ _THREE_STAGE = Scenario(
 
 _STATE_SLOPE = 0.5
 _MODERATION = 0.2  # treatment does a little better where the state is high
-_WANING_EFFECT = Trend(effect=np.linspace(0, -1.2, 30))
+_WANING_EFFECT = np.linspace(0, -1.2, 30)
 
 
 def _trial(name: str, direct_effect: float) -> Scenario:
@@ -271,7 +271,7 @@ _REBOUND = replace(
 _RIVALS = replace(_trial("rivals", direct_effect=0.3), spillover=Spillover(now=-0.7))
 _RIVALS_LATER = replace(_trial("rivals-later", direct_effect=0.3), spillover=Spillover(later=-0.7))
 _HERD = replace(_trial("herd", direct_effect=-0.2), spillover=Spillover(now=0.7))
-_WANING = replace(_trial("waning", direct_effect=0.8), trend=_WANING_EFFECT)
+_WANING = replace(_trial("waning", direct_effect=0.8), trend=Trend(effect=_WANING_EFFECT))
 _QUITTING = replace(_trial("quitting", direct_effect=0.3), dropout=(0.005, 0.055))
 
 

@@ -14,7 +14,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
-from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.checks import option, unknown
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.schema import Schema
 from clustered_mdp.policies import PolicyLike
 from clustered_mdp.scenarios.interference import Carryover, Spillover
 from clustered_mdp.scenarios.noise import Noise
@@ -125,10 +127,23 @@ class AdditiveWorld(World):
 def named_policy(policy: PolicyLike | str, scenario: World) -> PolicyLike:
     """The scenario's behaviour of that name. Any other policy stands for itself."""
     if not isinstance(policy, str):
+        _check_sees_its_doses(policy, scenario)
         return policy
     if policy not in scenario.behaviours:
         raise unknown(f"behaviour of {scenario.name} called", policy, scenario.behaviours)
     return scenario.behaviours[policy]
+
+
+def _check_sees_its_doses(policy: PolicyLike, scenario: World) -> None:
+    schema = getattr(policy, "schema_", None)
+    if not isinstance(schema, Schema) or not schema.dose:
+        return
+    n_variables = len(schema.state_names) - bool(schema.n_stages)
+    if n_variables - len(schema.dose_columns) == scenario.state_dim:
+        raise InputError(
+            "The policy looks at recent treatment, which this environment does not show. Make the "
+            f"environment with {option('dose', True)}."
+        )
 
 
 def with_context(function: Function, cohort: Subjects, **more: Array) -> Function:

@@ -86,9 +86,12 @@ def _number_from_baseline(
     if request.baseline is not None:  # it is a label, even if it is spelt like a missing value
         table.columns[name] = replace(table[name], labels=(str(request.baseline),))
     codes, labels = _discrete_levels(table[name])
+    if not labels:
+        raise InputError(
+            f"Column {name!r} is blank in every row, so every row has its action missing. Name "
+            "the column that holds the actions."
+        )
     baseline = _find_baseline(table, request, codes, labels, unavailable)
-    if not labels:  # the column is blank throughout, which the row accounting reports
-        return codes, labels
     order = [baseline, *(code for code in range(len(labels)) if code != baseline)]
     number_of_code = np.append(np.argsort(order), BLANK)  # a code of −1 picks BLANK
     return number_of_code[codes], [labels[code] for code in order]
@@ -134,12 +137,16 @@ def _find_baseline(
         return commonest
 
     controls = [code for code, label in enumerate(labels) if _CONTROL.fullmatch(label)]
+    if len(labels) == 1 and not controls:
+        raise InputError(
+            f"{request.action} holds only {labels[0]!r} and blanks, so no row names the baseline "
+            "that unavailable subjects get. Write a label such as 'none' in the untreated rows."
+        )
     if len(controls) != 1:
-        example = labels[0] if labels else 0
         raise InputError(
             f"{request.action} is blank while subjects are unavailable, and any of "
             f"{', '.join(labels)} could be what they then get. Name it, as in "
-            f"{option('baseline', example)}."
+            f"{option('baseline', labels[0])}."
         )
     return controls[0]
 

@@ -282,7 +282,7 @@ def _missing_value_codes(parsed: ParsedRows) -> Iterator[Finding]:
     quantities = {
         column.variable.column: column.values
         for column in parsed.state_columns
-        if not column.variable.categories
+        if not column.variable.categories and not column.variable.is_dose
     }
     quantities[parsed.request.reward] = parsed.outcomes.rewards
     for name, values in quantities.items():

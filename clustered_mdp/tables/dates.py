@@ -148,5 +148,6 @@ def _parse(texts: list[str]) -> FloatArray:
         moments = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
         if moments.hasnans:  # only then is the slower, general parser needed
             moments = pd.to_datetime(texts, format="mixed", utc=True, errors="coerce")
-    since_1970 = moments - pd.Timestamp(0, tz="UTC")
+    # An origin in whole seconds keeps the unit of the moments. Nanoseconds overflow in 2262.
+    since_1970 = moments - pd.Timestamp(0, tz="UTC").as_unit("s")
     return since_1970.total_seconds().to_numpy()

@@ -5,28 +5,27 @@ A row whose state cannot be built is flagged instead.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.schema import Schema, Variable, state_variables
 from clustered_mdp.tables import shaping
 from clustered_mdp.tables.actions import read_availability
 from clustered_mdp.tables.cells import Column
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
-from clustered_mdp.tables.filtered import can_filter, meets
+from clustered_mdp.tables.dose_history import read_doses
+from clustered_mdp.tables.filtered import link_unfiltered
 from clustered_mdp.tables.given_once import complete_keys, fill_within_subjects, may_be_given_once
 from clustered_mdp.tables.panel import Panel, link
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.states import History, StateColumn, encode
 
 DEFAULT_KEYS = ("cluster", "subject", "time")  # shown for a policy that was not fitted on a table
-DUPLICATE = "(copy)"  # a column of our own, which tells excluded duplicates from their originals
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -90,12 +89,17 @@ def read_decision_points(
         keys = list(DEFAULT_KEYS)
         wanted = Wanted(required=list(state_names), optional=keys, numeric=list(state_names))
         table = reading.open(source, wanted)
-        history = History()
+        panel = None
     else:
         variables = schema.variables
         keys = _key_names(schema)
         table = _open_table(source, schema, reading)
-        history = _history(table, schema, reading.date_order)
+        panel = _place_rows(table, schema, reading.date_order)
+
+    history = History()
+    dose_flags: dict[str, BoolArray] = {}
+    if schema and panel:
+        history, dose_flags = _history(table, schema, panel)
 
     keep_missing = schema is not None and schema.keep_missing
     columns = [
@@ -121,7 +125,7 @@ def read_decision_points(
         rows=rows,
         states=encode(columns, rows, history.stages),
         obstacles=obstacles,
-        imputed=_imputation_flags(columns, history.stages),
+        imputed=_imputation_flags(columns, history.stages) | dose_flags,
     )
 
 
@@ -147,7 +151,7 @@ def _has_columns(table: Table, names: Sequence[str]) -> bool:
 
 
 def _wanted_columns(schema: Schema) -> Wanted:
-    """The subject and the time are required only where lags or stages depend on them."""
+    """The subject and the time are required only where lags, doses or stages depend on them."""
     required = [variable.column for variable in schema.variables]
     if schema.available:
         required.append(schema.available)
@@ -165,7 +169,11 @@ def _wanted_columns(schema: Schema) -> Wanted:
 
 
 def _numeric_columns(variables: Sequence[Variable]) -> list[str]:
-    return [variable.column for variable in variables if variable.categories is None]
+    return [
+        variable.column
+        for variable in variables
+        if variable.categories is None and not variable.is_dose
+    ]
 
 
 def _open_table(source: pd.DataFrame | PathLike, schema: Schema, reading: ReadingOptions) -> Table:
@@ -184,7 +192,7 @@ def _open_wide_table(
     source: pd.DataFrame | PathLike, schema: Schema, wanted: Wanted, reading: ReadingOptions
 ) -> Table:
     """Only the first stage's states are required: later stages and actions may be yet to come."""
-    current = [variable.column for variable in schema.variables if not variable.lagged]
+    current = [variable.column for variable in schema.variables if variable.is_current]
     relaxed = Wanted(
         required=current, optional=wanted.required + wanted.optional, numeric=wanted.numeric
     )
@@ -194,30 +202,49 @@ def _open_wide_table(
     return table
 
 
-def _history(table: Table, schema: Schema, date_order: str | None) -> History:
+def _place_rows(table: Table, schema: Schema, date_order: str | None) -> Panel | None:
     """Place the rows in time, as far as the states need it."""
     if schema.time not in table.columns:
-        return History()
+        return None
     if _has_columns(table, schema.subject) and _needs_earlier_rows(table, schema):
-        panel = _link_subjects(table, schema, date_order)
-    elif schema.n_stages:
-        panel = _place_rows_alone(table, schema, date_order)
-    else:
-        return History()
+        cluster = schema.cluster if schema.cluster in table.columns else None
+        return link_unfiltered(
+            table, schema.subject, schema.time, cluster, schema.step, schema.where, date_order
+        )
+    if schema.n_stages:
+        return _place_rows_alone(table, schema, date_order)
+    return None
 
+
+def _history(table: Table, schema: Schema, panel: Panel) -> tuple[History, dict[str, BoolArray]]:
+    """What the states need of earlier rows, and flags for the rows whose doses may be too low."""
     if schema.time != shaping.VISIT:
         first_rows = panel.is_first
         for variable in schema.variables:
-            if not variable.lagged:
+            if variable.is_current:
                 fill_within_subjects(table, variable.column, panel.subjects, given_in=first_rows)
 
     terminals = np.zeros(len(table))
     if schema.terminal is not None and schema.terminal in table.columns:
         terminals = table[schema.terminal].flags()
     stages = panel.stages(schema.start) if schema.n_stages else None
-    return History(
+    history = History(
         previous=panel.previous_in_episode(terminals), before=panel.before, stages=stages
     )
+    if not schema.dose:
+        return history, {}
+
+    found = read_doses(
+        table, panel, schema.action, schema.action_labels, schema.available, schema.terminal
+    )
+    lacks_past = panel.placed & panel.is_first
+    if stages is not None:
+        lacks_past &= stages > 1  # nothing comes before a study's first stage
+    flags = {
+        "no earlier row, so the doses are 0": lacks_past,
+        f"an earlier {schema.action} unknown, and counted as no treatment": found.uncertain,
+    }
+    return replace(history, doses=found.doses), flags
 
 
 def _needs_earlier_rows(table: Table, schema: Schema) -> bool:
@@ -226,29 +253,6 @@ def _needs_earlier_rows(table: Table, schema: Schema) -> bool:
         return True
     present = [variable.column for variable in schema.variables if variable.column in table.columns]
     return any(may_be_given_once(table[name]) for name in present)
-
-
-def _link_subjects(table: Table, schema: Schema, date_order: str | None) -> Panel:
-    key = list(schema.subject)
-    if schema.where is not None and can_filter(table, schema.where):
-        numbers = _number_excluded_duplicates(table, schema, schema.where, date_order)
-        table.columns[DUPLICATE] = Column(DUPLICATE, pd.Series(numbers, table.rows))
-        key.append(DUPLICATE)
-    cluster = schema.cluster if schema.cluster in table.columns else None
-    return link(table, key, schema.time, cluster, schema.step, date_order)
-
-
-def _number_excluded_duplicates(
-    table: Table, schema: Schema, where: str, date_order: str | None
-) -> IntArray:
-    """Give each duplicate row that the fit's filter excludes a number of its own, and others 0.
-
-    As a part of the subject's key, the number keeps such a row out of everyone's history.
-    """
-    moments = number_groups(*(table[name].text[0] for name in (*schema.subject, schema.time)))
-    duplicated = np.bincount(moments)[moments] > 1
-    set_apart = duplicated & ~meets(table, where, date_order)
-    return np.where(set_apart, np.cumsum(set_apart), 0)
 
 
 def _place_rows_alone(table: Table, schema: Schema, date_order: str | None) -> Panel:

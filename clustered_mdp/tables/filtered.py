@@ -1,16 +1,18 @@
 """The user's row filter: which rows meet it, and the gaps that the others leave."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
 import pandas as pd
 
-from clustered_mdp.common.arrays import BoolArray
+from clustered_mdp.common.arrays import BoolArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError, ignoring
 from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.schema import Step
 from clustered_mdp.tables.cells import Column
 from clustered_mdp.tables.clock import parse_step, positions
 from clustered_mdp.tables.conditions import (
@@ -23,10 +25,12 @@ from clustered_mdp.tables.conditions import (
 )
 from clustered_mdp.tables.dates import to_seconds
 from clustered_mdp.tables.numbers import is_numeric
+from clustered_mdp.tables.panel import Panel, link
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
 
 _WORDS_FOR_BLANK = ("missing", "blank")  # as in "weight is missing"
+DUPLICATE = "(copy)"  # a column of our own, which tells excluded duplicates from their originals
 
 
 def can_filter(table: Table, where: str) -> bool:
@@ -64,6 +68,37 @@ def _equals(column: Column, value: str) -> BoolArray:
     return same
 
 
+def link_unfiltered(
+    table: Table,
+    subject: Sequence[str],
+    time: str,
+    cluster: str | None,
+    step: Step,
+    where: str | None,
+    date_order: str | None,
+) -> Panel:
+    """Link all rows, those that the filter excludes too. Excluded duplicates stand alone."""
+    key = list(subject)
+    if where is not None and can_filter(table, where):
+        numbers = _number_excluded_duplicates(table, [*subject, time], where, date_order)
+        table.columns[DUPLICATE] = Column(DUPLICATE, pd.Series(numbers, table.rows))
+        key.append(DUPLICATE)
+    return link(table, key, time, cluster, step, date_order)
+
+
+def _number_excluded_duplicates(
+    table: Table, subject_and_time: Sequence[str], where: str, date_order: str | None
+) -> IntArray:
+    """Give each duplicate row that the filter excludes a number of its own, and others 0.
+
+    As a part of the subject's key, the number keeps such a row out of everyone's history.
+    """
+    moments = number_groups(*(table[name].text[0] for name in subject_and_time))
+    duplicated = np.bincount(moments)[moments] > 1
+    set_apart = duplicated & ~meets(table, where, date_order)
+    return np.where(set_apart, np.cumsum(set_apart), 0)
+
+
 @dataclass(frozen=True, eq=False)
 class Filtered:
     """What a filter did.
@@ -89,7 +124,7 @@ class Filtered:
         try:
             with ignoring(Warning):  # the kept rows have raised theirs, and the rest do not matter
                 times, _, _ = positions(self.whole, request.time, step, request.date_order)
-        except (InputError, pd.errors.OutOfBoundsDatetime):
+        except InputError:
             return no_gaps  # rows may be excluded just because their time cannot be read
 
         subjects = number_groups(*(self.whole[name].text[0] for name in key))

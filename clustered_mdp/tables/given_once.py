@@ -19,6 +19,9 @@ LEAST_BLANK_SHARE = 0.4
 # The share of subjects who must have a cluster written down for it to count as given for each. It
 # leaves room for a few whose cluster is really missing.
 NEARLY_EVERY_SUBJECT = 0.9
+# An action on each subject's first row alone is an arm that holds throughout. With two rows each,
+# it is rather one decision and a closing row, so more than half of the cells must be blank.
+BLANK_SHARE_OF_AN_ARM = 0.6
 
 
 def may_be_given_once(column: Column) -> bool:
@@ -53,6 +56,12 @@ def fill_within_subjects(
     row_of_subject = np.full(subjects.max() + 1, -1)
     row_of_subject[subjects[given]] = given
     _fill_from(table, name, sources=row_of_subject[subjects], scope="for each subject")
+
+
+def fill_arms(table: Table, action: str, subjects: IntArray, first_rows: BoolArray) -> None:
+    """Copy the arm of a trial to a subject's other rows, if it is on their first row alone."""
+    if table[action].blank.mean() > BLANK_SHARE_OF_AN_ARM:
+        fill_within_subjects(table, action, subjects, given_in=first_rows)
 
 
 def _complete_group(table: Table, name: str, subject: Sequence[str]) -> None:

@@ -30,6 +30,7 @@ class Request:
     cluster: str | None = None
     state: Sequence[str] = ()
     lag: Sequence[str] = ()
+    dose: bool = False
     no_cluster: NoCluster | None = None
     subcluster: str | None = None
     terminal: str | None = None
@@ -74,7 +75,7 @@ class Request:
         return Request(
             **arguments,
             horizon="study" if schema.n_stages else "endless",
-            state=[variable.column for variable in variables if not variable.lagged],
+            state=[variable.column for variable in variables if variable.is_current],
             lag=[variable.column for variable in variables if variable.lagged],
             categorical=[variable.column for variable in variables if variable.categories],
             **reading,  # type: ignore[arg-type]
@@ -170,6 +171,12 @@ class Request:
             raise InputError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
 
     def _check_state(self) -> None:
+        if self.dose not in (True, False):
+            raise InputError(
+                f"dose must be True or False, not {self.dose!r}. It is computed from the actions, "
+                f"so a column that holds a dose goes under {option('state', 'COLUMN')}."
+            )
+        self.dose = bool(self.dose)  # a schema holds no NumPy values
         # A reward that is taken from the next row leaves this row's value known in time.
         not_yet_known = [self.action] if self.next_reward else [self.action, self.reward]
         for name in not_yet_known:

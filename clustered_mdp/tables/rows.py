@@ -3,20 +3,19 @@
 from dataclasses import dataclass
 
 from clustered_mdp.common.arrays import FloatArray
-from clustered_mdp.common.exceptions import DataWarning, warn
+from clustered_mdp.common.exceptions import DataWarning, InputError, ignoring, warn
+from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.schema import Schema, Variable
 from clustered_mdp.tables.actions import Actions, read_actions, read_probabilities
 from clustered_mdp.tables.clock import parse_step
-from clustered_mdp.tables.given_once import fill_within_subjects
+from clustered_mdp.tables.dose_history import DoseHistory, read_doses
+from clustered_mdp.tables.filtered import Filtered, link_unfiltered
+from clustered_mdp.tables.given_once import fill_arms, fill_within_subjects
 from clustered_mdp.tables.outcomes import Outcomes, read_outcomes
 from clustered_mdp.tables.panel import Panel, link
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
 from clustered_mdp.tables.states import History, StateColumn, describe
-
-# An action on each subject's first row alone is an arm that holds throughout. With two rows each,
-# it is rather one decision and a closing row, so more than half of the cells must be blank.
-BLANK_SHARE_OF_AN_ARM = 0.6
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +36,7 @@ class ParsedRows:
 
 
 def parse_rows(
-    table: Table, request: Request, known: Schema | None, keep_missing: bool
+    table: Table, filtered: Filtered, request: Request, known: Schema | None, keep_missing: bool
 ) -> ParsedRows:
     """Read every row. With a `known` schema, its step, actions and variables are used."""
     panel = link(
@@ -53,13 +52,15 @@ def parse_rows(
         _fill_from_first_rows(table, request, panel)
     actions = read_actions(table, request, known.action_labels if known else None)
     outcomes = read_outcomes(table, request, panel, actions.taken, known)
+    doses = _read_doses(table, filtered, request, panel, actions.labels) if request.dose else {}
     history = History(
         previous=panel.previous_in_episode(outcomes.terminals),
         before=panel.before,
         stages=outcomes.stages,
+        doses=doses,
     )
 
-    variables = list(known.variables) if known else _describe_variables(table, request)
+    variables = list(known.variables) if known else [*_describe_variables(table, request), *doses]
     _warn_of_typos(table, request, variables)
     columns = [StateColumn.read(table, variable, history) for variable in variables]
     if not known and (keep_missing or request.is_study):
@@ -78,17 +79,58 @@ def parse_rows(
 
 def _fill_from_first_rows(table: Table, request: Request, panel: Panel) -> None:
     """A baseline covariate, or the arm of a trial, may be on each subject's first row alone."""
-    names = list(request.state)
-    mostly_blank = table[request.action].blank.mean() > BLANK_SHARE_OF_AN_ARM
-    if mostly_blank and not request.available:  # with availability, a blank means the baseline
-        names.append(request.action)
     first_rows = panel.is_first
-    for name in names:
+    for name in request.state:
         fill_within_subjects(table, name, panel.subjects, given_in=first_rows)
+    if not request.available:  # with availability, a blank means the baseline
+        fill_arms(table, request.action, panel.subjects, first_rows)
+
+
+def _read_doses(
+    table: Table, filtered: Filtered, request: Request, panel: Panel, labels: list[str]
+) -> dict[Variable, FloatArray]:
+    """The doses of the table's rows. A treatment counts even if the filter left its row out."""
+
+    def read(source: Table, placed: Panel) -> DoseHistory:
+        return read_doses(
+            source, placed, request.action, labels, request.available, request.terminal
+        )
+
+    history = read(table, panel)
+    if filtered.n_excluded:
+        try:
+            with ignoring(Warning):  # the kept rows have raised theirs
+                whole_panel = link_unfiltered(
+                    filtered.whole,
+                    _key_within_clusters(table, request.cluster, panel),
+                    request.time,
+                    cluster=None,
+                    step=panel.step,
+                    where=request.where,
+                    date_order=request.date_order,
+                )
+            history = read(filtered.whole, whole_panel).of_rows(filtered.kept)
+        except InputError:
+            table.note("Some filtered rows cannot be read, so none of them counts in the doses.")
+    if history.uncertain.any():
+        table.note(f"In the doses, a blank or unknown {request.action} counts as no treatment.")
+    return history.doses
+
+
+def _key_within_clusters(table: Table, cluster: str | None, panel: Panel) -> tuple[str, ...]:
+    """The subject's key, with the cluster unless subjects move between clusters.
+
+    A cluster that the filter excludes may use the same numbers for other subjects.
+    """
+    if cluster is None or cluster in panel.key:
+        return panel.key
+    memberships = number_groups(panel.subjects, table[cluster].text[0])
+    subjects_move = memberships.max() > panel.subjects.max()
+    return panel.key if subjects_move else (cluster, *panel.key)
 
 
 def _describe_variables(table: Table, request: Request) -> list[Variable]:
-    """The state variables that the request asks for, in the order in which the state has them."""
+    """The states and lags that the request asks for, in the order in which the state has them."""
     categorical = set(request.categorical)
     if request.is_study:  # as a lag, an action is a label even if it is written as a number
         categorical.add(request.action)

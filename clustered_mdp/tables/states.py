@@ -5,8 +5,8 @@ may come from the subject's `History`, as a lag does. `encode` lays these side b
 """
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -35,11 +35,13 @@ class History:
         previous: (N,) the position of the row one step earlier in the same episode, or −1.
         before: (N,) the position of the subject's row before, however long ago, or −1.
         stages: (N,) in a study that ends, the row's stage from 1.
+        doses: the (N,) values of each variable that is a dose.
     """
 
     previous: IntArray | None = None
     before: IntArray | None = None
     stages: IntArray | None = None
+    doses: Mapping[Variable, FloatArray] = field(default_factory=dict)
 
 
 def describe(table: Table, name: str, lagged: bool, categorical: bool) -> Variable:
@@ -79,7 +81,7 @@ class StateColumn:
     @staticmethod
     def read(table: Table, variable: Variable, history: History) -> "StateColumn":
         """Read the variable's column and, if it is made from earlier rows, look those up."""
-        values = _column_values(table, variable)
+        values = history.doses[variable] if variable.is_dose else _column_values(table, variable)
         if variable.lagged:
             values = np.append(values, np.nan)[history.previous]  # −1 picks the NaN
         return StateColumn(variable, values, filled=np.zeros(len(values), bool))
@@ -101,6 +103,8 @@ class StateColumn:
         The value is the median at the first time that has any, so it owes nothing to the future.
         It is the lower median, which is a category's position where there are categories.
         """
+        if self.variable.is_dose:  # every row with a subject and a time has one
+            return self
         known = ~self.missing
         fill = 0.0
         if known.any():

@@ -39,6 +39,8 @@ SERIAL_RANGE = (20_000, 80_000)  # 1954 to 2119, as a spreadsheet counts days
 SERIAL_OF_1970 = 25_569
 # Fewer serial numbers than this could fall on one day of the month by accident.
 MIN_MONTHLY_SERIALS = 4
+# pandas cannot count nanoseconds much further. A later date, such as 9999-12-31, is a placeholder.
+LATEST_DATE = pd.Timestamp("2262-01-01")
 
 
 class Timeline(NamedTuple):
@@ -95,6 +97,7 @@ def without_nan(values: FloatArray) -> FloatArray:
 def _from_dates(column: Column, step: Step | None, date_order: str | None) -> Timeline:
     """Dates as months if they are monthly or the step is in months, and otherwise as seconds."""
     utc, wall_clock = to_seconds(column, date_order)
+    _refuse_placeholders(column, wall_clock)
     if step is None:
         months = _months_since_1970(wall_clock)
         one_date_a_month = len(np.unique(months)) == len(np.unique(wall_clock))
@@ -110,6 +113,16 @@ def _from_dates(column: Column, step: Step | None, date_order: str | None) -> Ti
     # Days are counted on the wall clock, where daylight saving does not change their length.
     seconds = wall_clock if counts_days else utc
     return Timeline(seconds - FIRST_MONDAY, "second", step)
+
+
+def _refuse_placeholders(column: Column, seconds: FloatArray) -> None:
+    too_late = seconds > LATEST_DATE.timestamp()
+    if too_late.any():
+        raise column.error(
+            int(too_late.argmax()),
+            "is too far in the future to be a time of the study. If it stands for no date, leave "
+            "the cell blank or filter the row out.",
+        )
 
 
 def _months_since_1970(seconds: FloatArray) -> FloatArray:

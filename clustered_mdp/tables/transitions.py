@@ -39,11 +39,11 @@ def transitions(
         every: keep every row that has an action and a reward, as the effect of one decision needs.
             Missing states are filled in, and each row stands as its own next row.
     """
-    if not (request.state or request.lag or request.is_study or every):
+    if not (request.state or request.lag or request.dose or request.is_study or every):
         raise InputError("Name at least one state or lag column.")
     table = _open_table(source, request, again=known is not None)
     filtered = apply_filter(table, request.where, request.date_order)
-    parsed = parse_rows(table, request, known, keep_missing=request.keep_missing or every)
+    parsed = parse_rows(table, filtered, request, known, keep_missing=request.keep_missing or every)
 
     following = np.arange(len(table)) if every else _next_rows(parsed)
     losses = count_losses(parsed, following)

@@ -232,3 +232,10 @@ def test_a_study_keeps_a_figure_of_ones_own_and_names_a_lost_column(command, tmp
     assert "would be lost" in command("benchmark study.toml --out out", 1)
     pd.read_csv(tmp_path / "out/results.csv").drop(columns="seed").to_csv(tmp_path / "less.csv")
     assert "no column 'seed'" in command("plot less.csv", 1)
+
+
+def test_doses_travel_from_the_flag_to_the_recommendations(command):
+    assert "long-term dose of message" in command(f"fit trial.csv {COLUMNS} --dose --out fit")
+    assert "no earlier row, so the doses are 0" in command("recommend fit trial.csv")
+    command("collect --scenario habituation --dose --n-clusters 10 --out doses.npz")
+    assert "short-term dose of action" in command("fit doses.npz --out simulated")

@@ -259,3 +259,8 @@ def test_a_behaviour_may_follow_the_time_and_dropout_only_takes_rows_away():
     np.testing.assert_allclose(data.probabilities, of_action_taken)
     np.testing.assert_allclose(np.bincount(data.times) / 1500, 0.8 ** np.arange(6), atol=0.04)
     assert np.isin(data.rewards, whole.rewards).all()
+
+
+def test_a_refusal_offers_no_empty_list_of_choices():
+    with pytest.raises(ValueError, match="called 'nurses', nor any other"):
+        collect(make(), 2, policy="nurses")

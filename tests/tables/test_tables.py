@@ -254,3 +254,18 @@ def test_either_kind_of_probability_is_taken_and_a_mix_up_is_noticed(trial, opti
     np.testing.assert_allclose(data.probabilities, trial["of_taken"][trial.index % 7 < 6])
     as_named = column == {"probability": "of_taken", "treatment_probability": "of_text"}[option]
     assert any("is read as that" in note for note in data.intake.notes) != as_named
+
+
+def test_a_date_that_stands_for_never_is_refused_with_its_row():
+    table = small(["2024-01-01", "2024-01-02", "9999-12-31", "2024-01-04"])
+    with pytest.raises(ValueError, match="Row 2, column 't': '9999-12-31'"):
+        read(table)
+
+
+@pytest.mark.parametrize(
+    ("action", "message"), [(None, "blank in every row"), ("call", "no row names the baseline")]
+)
+def test_blank_actions_that_leave_no_baseline_are_refused(action, message):
+    table = small([0, 1, 2, 3], free=[1, 0, 1, 1]).assign(a=[action, None, action, None])
+    with pytest.raises(ValueError, match=message):
+        read(table, available="free")

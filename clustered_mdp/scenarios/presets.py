@@ -240,7 +240,9 @@ _THREE_STAGE = Scenario(
 
 _STATE_SLOPE = 0.5
 _MODERATION = 0.2  # treatment does a little better where the state is high
-_WANING_EFFECT = np.linspace(0, -1.2, 30)
+_WANING_FALL = 1.2
+_WANING_STEPS = 30
+_WANING_EFFECT = np.linspace(0, -_WANING_FALL, _WANING_STEPS)
 
 
 def _trial(name: str, direct_effect: float) -> Scenario:

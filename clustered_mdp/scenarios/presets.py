@@ -240,22 +240,21 @@ _THREE_STAGE = Scenario(
 
 _STATE_SLOPE = 0.5
 _MODERATION = 0.2  # treatment does a little better where the state is high
-_WANING_FALL = 1.2
-_WANING_STEPS = 30
-_WANING_EFFECT = np.linspace(0, -_WANING_FALL, _WANING_STEPS)
+
+# A standard normal state that no action moves, and reward noise of which half is shared.
+_TRIAL_BASE = Scenario(
+    transition=_Quadratic([[0, 0.5], [0, 0.5]]),
+    reward=_Quadratic([[0, _STATE_SLOPE], [0, _STATE_SLOPE]]),
+    state_noise=Noise(shared=0.25, own=0.5),
+    reward_noise=Noise(shared=0.5, own=0.5),
+)
 
 
-def _trial(name: str, direct_effect: float) -> Scenario:
-    """A standard normal state that no action moves, and reward noise of which half is shared."""
+def _trial(name: str, *, direct_effect: float) -> Scenario:
+    """The base trial, in which treatment has this effect at a state of 0."""
     untreated = [0, _STATE_SLOPE]
     treated = [direct_effect, _STATE_SLOPE + _MODERATION]
-    return Scenario(
-        name=name,
-        transition=_Quadratic([[0, 0.5], [0, 0.5]]),
-        reward=_Quadratic([untreated, treated]),
-        state_noise=Noise(shared=0.25, own=0.5),
-        reward_noise=Noise(shared=0.5, own=0.5),
-    )
+    return replace(_TRIAL_BASE, name=name, reward=_Quadratic([untreated, treated]))
 
 
 _HABITUATION = replace(
@@ -273,7 +272,7 @@ _REBOUND = replace(
 _RIVALS = replace(_trial("rivals", direct_effect=0.3), spillover=Spillover(now=-0.7))
 _RIVALS_LATER = replace(_trial("rivals-later", direct_effect=0.3), spillover=Spillover(later=-0.7))
 _HERD = replace(_trial("herd", direct_effect=-0.2), spillover=Spillover(now=0.7))
-_WANING = replace(_trial("waning", direct_effect=0.8), trend=Trend(effect=_WANING_EFFECT))
+_WANING = replace(_trial("waning", direct_effect=0.8), trend=Trend(effect=np.linspace(0, -1.2, 30)))
 _QUITTING = replace(_trial("quitting", direct_effect=0.3), dropout=(0.005, 0.055))
 
 

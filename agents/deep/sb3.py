@@ -6,7 +6,9 @@ import numpy as np
 from gymnasium.vector import VectorEnv
 
 from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.imports import require
+from clustered_mdp.envs.base import Info
 from clustered_mdp.envs.vector import SubjectView
 
 
@@ -22,7 +24,9 @@ class _Subjects:
     """SB3 resets within the last step, where Gymnasium resets on the step after it."""
 
     _seeds: list[int | None]
+    _options: list[dict[str, Any]]
     _get_indices: Any
+    _reset_options: Any
     _reset_seeds: Any
 
     def __init__(self, view: SubjectView) -> None:
@@ -31,20 +35,31 @@ class _Subjects:
         super().__init__(view.num_envs, *spaces)  # type: ignore[call-arg]
 
     def reset(self) -> Array:
-        states, _ = self.view.reset(seed=self._seeds[0])
+        options = self._options[0]
+        if any(other != options for other in self._options):
+            raise InputError("The subjects are reset together. Give set_options one dict for all.")
+        states, info = self.view.reset(seed=self._seeds[0], options=options or None)
+        self.reset_infos = _by_subject(info, len(states))
         self._reset_seeds()
+        self._reset_options()
         return states
 
     def step_async(self, actions: Array) -> None:
         self._actions = actions
 
     def step_wait(self) -> tuple[Array, Array, Array, list[dict[str, Any]]]:
-        states, rewards, ended, cut, info = self.view.step(self._actions)
-        if not (done := ended | cut).any():
-            return states, rewards.astype(np.float32), done, [{} for _ in states]
-        pairs = zip(states, info.get("terminated", ended), strict=True)
-        infos = [{"terminal_observation": s, "TimeLimit.truncated": not e} for s, e in pairs]
-        return self.view.reset()[0], rewards.astype(np.float32), done, infos
+        states, rewards, terminated, truncated, info = self.view.step(self._actions)
+        done = terminated | truncated
+        infos = _by_subject(info, len(states))
+        for subject in np.flatnonzero(done):
+            infos[subject]["terminal_observation"] = states[subject]
+            infos[subject]["TimeLimit.truncated"] = bool(truncated[subject])
+        if done.any():
+            states, info = self.view.replace_finished()
+            first_infos = _by_subject(info, len(states))
+            for subject in np.flatnonzero(done):
+                self.reset_infos[subject] = first_infos[subject]
+        return states, rewards.astype(np.float32), done, infos
 
     def close(self) -> None:
         self.view.close()
@@ -64,3 +79,10 @@ class _Subjects:
 
     def env_is_wrapped(self, wrapper_class: type, indices: Any = None) -> list[bool]:
         return [False for _ in self._get_indices(indices)]
+
+
+def _by_subject(info: Info, n_subjects: int) -> list[dict[str, Any]]:
+    """An info for each subject, with their action mask if there is one."""
+    if "action_mask" in info:
+        return [{"action_mask": mask} for mask in info["action_mask"]]
+    return [{} for _ in range(n_subjects)]

@@ -14,9 +14,9 @@ from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.checks import Usual, as_actions, unknown, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.envs.rendering import draw_trajectories
-from clustered_mdp.scenarios.dosed import Dosed, undosed
-from clustered_mdp.scenarios.foreign import Foreign
-from clustered_mdp.scenarios.options import make_scenario
+from clustered_mdp.scenarios.dosed import Dosed, DosedSubjects, undosed
+from clustered_mdp.scenarios.foreign import Foreign, ForeignCohort
+from clustered_mdp.scenarios.options import make_scenario, with_horizon
 from clustered_mdp.scenarios.presets import extent
 from clustered_mdp.scenarios.world import Subjects, World
 
@@ -51,6 +51,8 @@ class Simulation:
             not plain values. Datasets keep it.
     """
 
+    _copies: ForeignCohort | None = None  # of someone else's environment, which every reset reuses
+
     def __init__(
         self,
         n_clusters: int,
@@ -63,9 +65,10 @@ class Simulation:
     ) -> None:
         if render_mode not in (None, "rgb_array"):
             raise unknown("render_mode", render_mode, ["rgb_array"])
-        self.scenario = make_scenario(scenario, **options)
+        world = make_scenario(scenario, **options)
         self.cluster_size = whole_number("cluster_size", cluster_size)
-        self.horizon = _episode_length(self.scenario, horizon)
+        self.horizon = _episode_length(world, horizon)
+        self.scenario = with_horizon(world, self.horizon)
         self.noise_free_rewards = noise_free_rewards
         self.render_mode = render_mode
         self.origin = _origin(scenario, options | {"horizon": self.horizon})
@@ -100,19 +103,45 @@ class Simulation:
     def _action_space_of_a_cluster(self) -> spaces.MultiDiscrete:
         return spaces.MultiDiscrete(np.full(self.cluster_size, self.scenario.n_actions))
 
-    def _begin(self, rng: np.random.Generator) -> FloatArray:
-        """Draw new subjects, and return their (n, M, d) states."""
-        n_clusters, cluster_size = self._shape
-        self._cohort = self.scenario.start(np.full(n_clusters, cluster_size), rng)
+    def _begin(self, rng: np.random.Generator, options: dict | None = None) -> FloatArray:
+        """Draw new subjects, and return their (n, M, d) states. `options` are those of a reset."""
+        self._cohort = self._new_subjects(rng, options)
         self._time = 0
         self._history = []
         return self._observe(self._cohort)
 
+    def _new_subjects(self, rng: np.random.Generator, options: dict | None) -> Subjects:
+        n_clusters, cluster_size = self._shape
+        sizes = np.full(n_clusters, cluster_size)
+        scenario = undosed(self.scenario)
+        if not isinstance(scenario, Foreign):
+            if options:
+                raise InputError(
+                    f"The scenario {scenario.name!r} takes no options in a reset. To start "
+                    "elsewhere, give a scenario another `initial`."
+                )
+            return self.scenario.start(sizes, rng)
+
+        if self._copies is None:
+            self._copies = ForeignCohort(scenario, sizes, rng)
+        self._copies.restart(rng, options)
+        if isinstance(self.scenario, Dosed):
+            return DosedSubjects(self.scenario, self._copies)
+        return self._copies
+
+    def _close_copies(self) -> None:
+        if self._copies is not None:
+            self._copies.close()
+            self._cohort = None
+
+    def _started(self) -> Subjects:
+        if self._cohort is None:
+            raise gym.error.ResetNeeded("Call reset() before step().")
+        return self._cohort
+
     def _advance(self, actions: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """Take one step, and return the (n, M, d) next states and the (n, M) rewards."""
-        cohort = self._cohort
-        if cohort is None:
-            raise gym.error.ResetNeeded("Call reset() before step().")
+        cohort = self._started()
         flat_actions = as_actions(actions, self.scenario.n_actions, len(cohort.active))
         rewards = cohort.step(flat_actions, self.noise_free_rewards)
         self._time += 1
@@ -141,13 +170,15 @@ class Simulation:
 
     def _unobserved(self) -> Info:
         """What no observation holds, as it will be in the coming step, with a row per cluster."""
-        cohort = self._cohort
+        cohort = self._started()
         scenario = undosed(self.scenario)
-        assert cohort is not None
         info: Info = {}
         if scenario.ends:
             info["active"] = cohort.active.reshape(self._shape).copy()
             info["terminated"] = cohort.ended.reshape(self._shape).copy()
+        if self._copies is not None and self._copies.action_mask is not None:
+            # Gymnasium's `sample(mask=)` takes no other type.
+            info["action_mask"] = self._copies.action_mask.reshape(*self._shape, -1).astype(np.int8)
         if scenario.traits:
             info["traits"] = cohort.traits.reshape(*self._shape, -1).copy()
         if scenario.trend:
@@ -169,6 +200,8 @@ def _episode_length(scenario: World, horizon: int) -> int:
         return scenario.stages
     if isinstance(horizon, Usual) and scenario.horizon:
         return scenario.horizon
+    if isinstance(horizon, Usual) and isinstance(undosed(scenario), Foreign):
+        raise InputError(f"{scenario.name} sets no limit on its steps. Give one with horizon=.")
     return whole_number("horizon", horizon)
 
 

@@ -20,7 +20,8 @@ class ClusterEnv(Simulation, gym.Env):
     - Action: `MultiDiscrete`, an entry per subject.
     - Reward: the subjects' mean. `info["rewards"]` holds all M.
     - Info: where the scenario has them, the (M, traits) `"traits"` of the coming step, and the
-      `"trend"`: its levels of the d state variables and of the reward.
+      `"trend"`: its levels of the d state variables and of the reward. Where a copied environment
+      has one, the (M, K) `"action_mask"`.
     - Start: each subject is drawn from the scenario's initial law.
     - End: truncated after `horizon` steps. Where the scenario ends, `info["active"]` says who is
       still in it, and `info["terminated"]` whose episode has ended. They get no more reward, and
@@ -47,7 +48,7 @@ class ClusterEnv(Simulation, gym.Env):
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[FloatArray, Info]:
         super().reset(seed=seed)
-        states = self._begin(self.np_random)
+        states = self._begin(self.np_random, options)
         # A reset's info has the same keys as a step's, as Minari's collector requires.
         return states[0], self._info(rewards=np.zeros(self.cluster_size))
 
@@ -59,6 +60,9 @@ class ClusterEnv(Simulation, gym.Env):
 
     def render(self) -> Any:
         return self._frame(cluster=0) if self.render_mode else None
+
+    def close(self) -> None:
+        self._close_copies()
 
     def _info(self, rewards: FloatArray) -> Info:
         info: Info = {"rewards": rewards}
@@ -83,7 +87,7 @@ class SubjectEnv(ClusterEnv):
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[FloatArray, Info]:
-        states, info = super().reset(seed=seed)
+        states, info = super().reset(seed=seed, options=options)
         return states[0], info
 
     def step(self, action: ArrayLike) -> tuple[FloatArray, float, bool, bool, Info]:
@@ -91,7 +95,7 @@ class SubjectEnv(ClusterEnv):
         return states[0], reward, terminated, truncated, info
 
     def _info(self, rewards: FloatArray) -> Info:
-        """Only the traits and the trend, since `step` itself returns the rest for one subject."""
+        """Only what `step` itself does not return for one subject."""
         unobserved = self._unobserved()
-        names = [name for name in ("traits", "trend") if name in unobserved]
+        names = [name for name in ("traits", "trend", "action_mask") if name in unobserved]
         return {name: unobserved[name].reshape(-1) for name in names}

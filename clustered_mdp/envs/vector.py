@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.envs.base import Info, Simulation
+from clustered_mdp.envs.base import Info
 from clustered_mdp.envs.rendering import RENDER_METADATA
+from clustered_mdp.envs.turnover import Turnover
 
 VectorStep: TypeAlias = tuple[FloatArray, FloatArray, BoolArray, BoolArray, Info]
 """Gymnasium's result of a step: states, rewards, terminated, truncated and info."""
@@ -42,7 +43,7 @@ def _with_masks(info: Info, num_envs: int) -> Info:
     return info | masks
 
 
-class ClusterVectorEnv(Simulation, VectorEnv):
+class ClusterVectorEnv(Turnover, VectorEnv):
     """`gym.make_vec("ClusteredMDP-v0", num_envs=n)`: n independent clusters.
 
     Observations are (n, M, d), actions (n, M), rewards (n,) and `info["rewards"]` (n, M). As in
@@ -67,10 +68,16 @@ class ClusterVectorEnv(Simulation, VectorEnv):
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[FloatArray, Info]:
-        if options and not np.all(options.get("reset_mask", True)):
+        options = dict(options or {})
+        if not np.all(options.pop("reset_mask", True)):
             raise InputError("The clusters share one clock. Reset them all, with no reset_mask.")
+        if np.ndim(cast(ArrayLike, seed)) > 0:
+            raise InputError(
+                "The clusters draw from one generator, so give one seed. For a seed each, make "
+                'them with vectorization_mode="sync".'
+            )
         super().reset(seed=seed)
-        states = self._begin(self.np_random)
+        states = self._begin(self.np_random, options)
         return states, _with_masks(self._unobserved(), self.num_envs)
 
     def step(self, actions: ArrayLike) -> VectorStep:
@@ -101,11 +108,18 @@ class ClusterVectorEnv(Simulation, VectorEnv):
             return None
         return tuple(self._frame(cluster) for cluster in range(self.num_envs))
 
+    def close_extras(self, **kwargs: Any) -> None:
+        self._close_copies()
+
 
 class SubjectView(VectorEnv):
     """A vector environment of n clusters, seen as n·M subjects, cluster after cluster.
 
     Observations are (n·M, d); actions and rewards are (n·M,). `clusters` holds each one's cluster.
+
+    Each subject's end is flagged when it comes. The next step is no transition for them, and starts
+    a newcomer in their place. Where a cluster must start together, or there are wrappers under the
+    view, the place stays empty until the cluster starts again, and its flag stays raised.
     """
 
     def __init__(self, env: VectorEnv) -> None:
@@ -128,30 +142,59 @@ class SubjectView(VectorEnv):
         self.single_action_space = spaces.Discrete(cluster_actions.nvec[0])
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
+        self._turnover = env if isinstance(env, Turnover) and env.admits_newcomers else None
+        self._finished: BoolArray = np.zeros(self.num_envs, bool)  # in the latest step
 
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[FloatArray, Info]:
         states, cluster_info = self.env.reset(seed=seed, options=options)
+        self._finished = np.zeros(self.num_envs, bool)
         return states.reshape(self.num_envs, -1), self._subject_info(cluster_info)
 
     def step(self, actions: ArrayLike) -> VectorStep:
-        cluster_actions = np.reshape(actions, (self.env.num_envs, -1))
-        states, mean_rewards, terminated, truncated, cluster_info = self.env.step(cluster_actions)
-        info = self._subject_info(cluster_info)
-        return (
-            states.reshape(self.num_envs, -1),
-            self._subject_rewards(cluster_info, mean_rewards),
-            terminated[self.clusters],
-            truncated[self.clusters],
-            info,
-        )
+        if self._turnover is None:
+            states, rewards, terminated, truncated, info = self._step_clusters(actions)
+        else:
+            rewards, terminated, truncated = self._turnover.step_subjects(actions)
+            states, info = self._admit_newcomers(self._turnover)
+            info["terminated"] = terminated.copy()
+        self._finished = terminated | truncated
+        return states, rewards, terminated, truncated, info
+
+    def replace_finished(self) -> tuple[FloatArray, Info]:
+        """Start the newcomers now, and not in the next step. Return everyone's states and info."""
+        if self._turnover is not None:
+            return self._admit_newcomers(self._turnover)
+        if not self._finished.all():
+            raise InputError(
+                "Some subjects have ended, and none can start without their whole cluster. Take "
+                "away any wrappers and vectorization_mode. With stages, a trend or clusters' "
+                'traits, train on copies of "ClusteredMDPSubject-v0".'
+            )
+        return self.reset()
 
     def render(self) -> Any:
         return self.env.render()
 
     def close_extras(self, **kwargs: Any) -> None:
         self.env.close(**kwargs)
+
+    def _admit_newcomers(self, turnover: Turnover) -> tuple[FloatArray, Info]:
+        turnover.admit(self._finished)
+        self._finished = np.zeros(self.num_envs, bool)
+        states, cluster_info = turnover.present()
+        return states, self._subject_info(cluster_info)
+
+    def _step_clusters(self, actions: ArrayLike) -> VectorStep:
+        cluster_actions = np.reshape(actions, (self.env.num_envs, -1))
+        states, mean_rewards, ended, cut_short, cluster_info = self.env.step(cluster_actions)
+        info = self._subject_info(cluster_info)
+        rewards = self._subject_rewards(cluster_info, mean_rewards)
+        terminated = ended[self.clusters] | info.get("terminated", False)
+        is_over = cut_short[self.clusters] | np.logical_not(info.get("active", True))
+        truncated = is_over & ~terminated
+        return states.reshape(self.num_envs, -1), rewards, terminated, truncated, info
 
     def _subject_info(self, cluster_info: Info) -> Info:
         """The clusters' info, with a row for each subject."""
@@ -163,8 +206,9 @@ class SubjectView(VectorEnv):
         for name in ("active", "terminated"):
             if name in cluster_info:
                 info[name] = cluster_info[name].reshape(-1)
-        if "traits" in cluster_info:
-            info["traits"] = cluster_info["traits"].reshape(self.num_envs, -1)
+        for name in ("traits", "action_mask"):
+            if name in cluster_info:
+                info[name] = cluster_info[name].reshape(self.num_envs, -1)
         return _with_masks(info, self.num_envs)
 
     def _subject_rewards(self, cluster_info: Info, mean_rewards: FloatArray) -> FloatArray:

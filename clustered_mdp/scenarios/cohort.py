@@ -75,6 +75,15 @@ class Cohort:
         self.time += 1
         return rewards
 
+    def admit(self, places: BoolArray) -> None:
+        """Put a new subject in each of the (N,) `places` that is true. The clusters go on."""
+        newcomers = Cohort(self.scenario, self.sizes, self.rng)
+        self.states = np.where(places[:, None], newcomers.states, self.states)
+        self.traits[places] = newcomers.traits[places]
+        self._doses[places] = 0
+        self._earlier_share_treated[places] = 0
+        self.active = self.active | places
+
     def _outcomes(
         self, actions: IntArray, noise_free_rewards: bool
     ) -> tuple[FloatArray, FloatArray]:

@@ -91,6 +91,12 @@ class DosedSubjects:
         self._mirror()
         return rewards
 
+    def admit(self, places: BoolArray) -> None:
+        """Put a new subject, with no doses yet, in each of the (N,) `places` that is true."""
+        self._subjects.admit(places)
+        self._doses[places] = 0
+        self._mirror()
+
     def _mirror(self) -> None:
         """Show the attributes that a step renews."""
         self.time = self._subjects.time

@@ -234,8 +234,7 @@ class _Cohort:
         self.rng = rng
         self.time = 0
         n_subjects = int(sizes.sum())
-        initial = scenario.initial / scenario.initial.sum()
-        self.states: IntArray = rng.choice(len(initial), n_subjects, p=initial)
+        self.states = self._draw_first_states(n_subjects)
         self.traits: FloatArray = np.empty((n_subjects, 0))
         self.active: BoolArray = np.ones(n_subjects, bool)
 
@@ -273,6 +272,15 @@ class _Cohort:
         self.active = ~scenario.terminal[self.states]
         self.time += 1
         return rewards
+
+    def admit(self, places: BoolArray) -> None:
+        """Put a new subject in each of the (N,) `places` that is true."""
+        self.states[places] = self._draw_first_states(int(places.sum()))
+        self.active = self.active | places
+
+    def _draw_first_states(self, count: int) -> IntArray:
+        initial = self.scenario.initial / self.scenario.initial.sum()
+        return self.rng.choice(len(initial), count, p=initial)
 
 
 def _as_probabilities(

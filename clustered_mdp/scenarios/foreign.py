@@ -51,8 +51,6 @@ class Foreign(World):
             state_dim=len(box.low),
             bounds=(box.low.astype(float), box.high.astype(float)),
         )
-        if self.horizon is None:
-            raise InputError(f"{self.name} sets no limit on its steps. Give one with horizon=.")
 
     @property
     def profile(self) -> Profile:
@@ -60,17 +58,17 @@ class Foreign(World):
         assert self.tried is not None
         return self.tried
 
-    def start(
-        self, sizes: IntArray, rng: np.random.Generator, options: dict | None = None
-    ) -> "ForeignCohort":
-        """Make a copy for each subject, in clusters of these sizes, and reset it with `options`."""
+    def start(self, sizes: IntArray, rng: np.random.Generator) -> "ForeignCohort":
+        """Make and reset a copy for each subject, in clusters of these sizes."""
         cohort = ForeignCohort(self, sizes, rng)
-        cohort.restart(rng, options)
+        cohort.restart(rng)
         return cohort
 
 
 class ForeignCohort:
     """The `Subjects` of a foreign scenario. Their environments are stepped one at a time.
+
+    No one is active until the first `restart`.
 
     Attributes:
         action_mask: (N, K) the actions that each subject's environment allows, if it says.
@@ -103,7 +101,7 @@ class ForeignCohort:
         return self._states.copy()
 
     def restart(self, rng: np.random.Generator, options: dict | None = None) -> None:
-        """Begin again with all new subjects, in the same copies."""
+        """Begin again with all new subjects, in the same copies. Their resets get `options`."""
         self.rng = rng
         self.time = 0
         self.admit(np.ones(len(self.active), bool), options)

@@ -42,6 +42,15 @@ def make_scenario(scenario: World | PathLike = "synthetic", **options: Any) -> W
     return _with_doses(world) if dose else world
 
 
+def with_horizon(world: World, horizon: int) -> World:
+    """Someone else's environment with this time limit in place of its own. Ours have none."""
+    scenario = undosed(world)
+    if not isinstance(scenario, Foreign) or scenario.horizon == horizon:
+        return world
+    limited = replace(scenario, horizon=horizon)
+    return replace(world, world=limited) if isinstance(world, Dosed) else limited
+
+
 def _find(scenario: World | PathLike) -> World:
     """What a name stands for: a built-in scenario first, then a file, then a Gymnasium id."""
     if isinstance(scenario, World):
@@ -53,7 +62,7 @@ def _find(scenario: World | PathLike) -> World:
     if isinstance(scenario, str | os.PathLike) and Path(scenario).is_file():
         return Scenario.load(scenario)
     if isinstance(scenario, str) and scenario in gym.registry:
-        return _registered(scenario)
+        return Foreign(env=scenario)  # It is not cached, since an id can be registered anew.
     raise unknown("scenario or scenario file", scenario, [*PRESETS, sepsis.NAME])
 
 
@@ -64,13 +73,8 @@ def _hashable(value: Any) -> Any:
     return value
 
 
-# The next three are cached so that the same arguments give the same object. Solutions are cached by
+# The next two are cached so that the same arguments give the same object. Solutions are cached by
 # that object in turn, so a scenario is solved once however many environments run it.
-
-
-@lru_cache(maxsize=16)
-def _registered(env_id: str) -> Foreign:
-    return Foreign(env=env_id)
 
 
 @lru_cache(maxsize=64)

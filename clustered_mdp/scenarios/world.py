@@ -68,6 +68,9 @@ class Subjects(Protocol):
     def step(self, actions: IntArray, noise_free_rewards: bool = False) -> FloatArray:
         """Take the (N,) actions, and return the (N,) rewards."""
 
+    def admit(self, places: BoolArray) -> None:
+        """Put a new subject in each of the (N,) `places` that is true."""
+
 
 class World(ABC):
     """Any kind of scenario. The defaults are those of one with no stages and nothing hidden."""

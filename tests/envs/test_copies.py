@@ -7,9 +7,16 @@ import gymnasium as gym
 import numpy as np
 import pytest
 from gymnasium import spaces
-from support import assert_same_data
+from support import assert_same_data, needs
 
-from clustered_mdp import DataWarning, InputError, clustered, collect, monte_carlo_value
+from clustered_mdp import (
+    DataWarning,
+    InputError,
+    SubjectView,
+    clustered,
+    collect,
+    monte_carlo_value,
+)
 
 pytestmark = pytest.mark.filterwarnings("error::clustered_mdp.DataWarning")
 
@@ -275,3 +282,70 @@ def test_a_horizon_replaces_the_time_limit(maker, argument):
     env = clustered(maker, 1, **{argument: 230})
     assert len(collect(env, 1, 0)) == 230
     assert monte_carlo_value(None, env, n_subjects=2).average == -230
+
+
+@pytest.mark.parametrize("horizon", [230, 5])
+def test_a_horizon_beside_an_id_is_the_length_of_an_episode(horizon):
+    env = gym.make("ClusteredMDP-v0", scenario="MountainCar-v0", cluster_size=1, horizon=horizon)
+    assert len(collect(env, 1, 0)) == horizon
+    assert monte_carlo_value(None, env, n_subjects=2).average == -horizon
+
+
+def test_an_id_with_no_time_limit_needs_a_horizon():
+    with pytest.raises(InputError, match="horizon="):
+        gym.make("ClusteredMDP-v0", scenario="Blackjack-v1")
+    env = gym.make("ClusteredMDP-v0", scenario="Blackjack-v1", horizon=20)
+    assert collect(env, 4, 0).terminals.sum() == 20
+
+
+@needs("minari")
+@pytest.mark.filterwarnings("ignore::UserWarning:minari")
+def test_minari_recovers_the_horizon(tmp_path, monkeypatch):
+    import minari
+
+    monkeypatch.setenv("MINARI_DATASETS_PATH", str(tmp_path))
+    data = collect(clustered("MountainCar-v0", 1, horizon=230), 1, 0)
+    data.save(tmp_path / "car-v0", format="minari")
+    env = minari.load_dataset("car-v0").recover_environment()
+    env.reset(seed=0)
+    assert [env.step(0)[3] for _ in range(230)] == [False] * 229 + [True]
+
+
+def test_copies_are_reused_and_closed():
+    made = []
+    closed = []
+
+    class Counted(Walk):
+        def __init__(self):
+            super().__init__()
+            made.append(self)
+
+        def close(self):
+            closed.append(self)
+
+    env = clustered(Counted, 3, horizon=2)
+    vector = gym.make_vec("ClusteredMDP-v0", 2, scenario=env.unwrapped.scenario, cluster_size=3)
+    collect(env, 2, 0)
+    monte_carlo_value(None, env, n_subjects=4)
+    assert len(closed) == len(made)
+
+    for each, n_subjects in ((env, 3), (vector, 6)):
+        first, *_, last = [each.reset(seed=seed)[0] for seed in (0, 1, 0)]
+        assert first.tolist() == last.tolist()
+        assert len(made) - len(closed) == n_subjects
+        each.close()
+        assert sorted(map(id, closed)) == sorted(map(id, made))
+
+
+def test_the_action_mask_is_passed_on():
+    taxi = next(name for name in gym.registry if name.startswith("Taxi-"))
+    original = gym.make(taxi).unwrapped
+    for env in (
+        clustered(taxi, 3),
+        gym.make("ClusteredMDPSubject-v0", scenario=taxi),
+        SubjectView(gym.make_vec("ClusteredMDP-v0", 2, scenario=taxi, cluster_size=2)),
+    ):
+        results = [env.reset(seed=0), *(env.step(env.action_space.sample()) for _ in range(5))]
+        for states, *_, info in results:
+            expected = [original.action_mask(state) for state in np.ravel(states.argmax(axis=-1))]
+            np.testing.assert_array_equal(info["action_mask"].reshape(-1, 6), expected, strict=True)

@@ -109,7 +109,7 @@ def _versions(agent: object) -> str:
 
 def _fit_and_value(cell: Cell, simulator: Simulator) -> Outcome:
     recipe, parameters = pickle.loads(cell.agent)
-    with _isolated(cell.seed):
+    with _isolated(cell.seed), simulator.registered():
         data = simulator.data(cell.seed)
         started = time.perf_counter()
         if recipe is None:

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import gymnasium as gym
 from sklearn.base import clone
 
 from agents.base import Agent
@@ -73,7 +74,11 @@ def _import_reference(reference: str, folder: Path) -> Any:
     sys.path[:0] = [str(folder), str(Path.cwd())]
     try:
         importlib.invalidate_caches()  # The user may have only just written the file.
-        return getattr(importlib.import_module(module), name)
+        imported = importlib.import_module(module)
+        # As in `gym.make`, "module:Name-v0" is an id that the module registers.
+        if name in gym.registry and not hasattr(imported, name):
+            return name
+        return getattr(imported, name)
     except Exception as error:
         raise InputError(
             f"Cannot load {reference!r} ({type(error).__name__}: {error}). Write module:name, "

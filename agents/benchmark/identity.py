@@ -6,6 +6,7 @@ The user's travels by value, so that a worker needs no copy of their files.
 
 import functools
 import hashlib
+import importlib.metadata
 import io
 import os
 import sys
@@ -33,6 +34,17 @@ REDUCE_PROTOCOL = 4
 _OUR_PACKAGES = ("agents", "clustered_mdp")
 # Folders and modules that only show results, so that editing them changes no outcome.
 _PRESENTATION = ("cli", "report", "figure")
+# The libraries that our own code computes with, by the names under which they are installed.
+_LIBRARIES = (
+    "numpy",
+    "scipy",
+    "pandas",
+    "scikit-learn",
+    "gymnasium",
+    "d3rlpy",
+    "torch",
+    "icu-sepsis",
+)
 _CachedFunction = type(functools.cache(len))
 _PlainValue = str | bytes | int | float | complex | range | os.PathLike | None
 
@@ -48,6 +60,24 @@ def our_code() -> str:
                 continue
             digest.update(file.read_bytes().replace(b"\r\n", b"\n"))
     return f"{clustered_mdp.__version__}+{digest.hexdigest()[:CODE_DIGEST_LENGTH]}"
+
+
+def library_versions() -> list[str]:
+    """Return the versions of the libraries that an outcome may depend on. None is imported."""
+    return [_installed_version(name) for name in _LIBRARIES]
+
+
+def _installed_version(distribution: str) -> str:
+    try:
+        return importlib.metadata.version(distribution)
+    except importlib.metadata.PackageNotFoundError:
+        return ""
+
+
+@functools.cache
+def _distributions_by_package() -> Mapping[str, list[str]]:
+    """Return the names under which each package was installed. Finding them is slow."""
+    return importlib.metadata.packages_distributions()
 
 
 def _package_of(module_name: str) -> str:
@@ -72,7 +102,13 @@ def _package_version(module_name: str) -> str:
     package = _package_of(module_name)
     if package in _OUR_PACKAGES:
         return clustered_mdp.__version__
-    return str(getattr(sys.modules.get(package), "__version__", ""))
+    if package in sys.stdlib_module_names:
+        return ""
+    declared = getattr(sys.modules.get(package), "__version__", None)
+    if declared is not None:
+        return str(declared)
+    distributions = sorted(_distributions_by_package().get(package, []))
+    return " ".join(_installed_version(name) for name in distributions)
 
 
 def _names_used(code: CodeType) -> Iterator[str]:
@@ -186,7 +222,10 @@ class Identity:
         if isinstance(value, functools.partial):
             return [value.func, value.args, value.keywords]
         if isinstance(value, World) and is_dataclass(value):  # Its fields, without its caches.
-            return [type(value), [getattr(value, field.name) for field in fields(value)]]
+            return [
+                type(value),
+                [getattr(value, field.name) for field in fields(value) if field.compare],
+            ]
         if isinstance(value, MethodType):
             return [value.__func__, value.__self__]
         if isinstance(value, staticmethod | classmethod):

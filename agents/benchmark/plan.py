@@ -7,14 +7,18 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+from gymnasium.envs.registration import EnvSpec
 
 from agents.benchmark.cell import Cell
 from agents.benchmark.entrants import read_entrant, resolve
-from agents.benchmark.identity import Identity, our_code
+from agents.benchmark.identity import Identity, library_versions, our_code
 from agents.benchmark.simulator import Simulator
 from agents.benchmark.study import Setting, Study, seed_list, settings
 from clustered_mdp.common.checks import refuse_unknown
 from clustered_mdp.envs.base import scenario_of, simulation_of
+from clustered_mdp.scenarios.dosed import undosed
+from clustered_mdp.scenarios.foreign import Foreign
+from clustered_mdp.scenarios.makers import with_code
 from clustered_mdp.scenarios.presets import PRESETS
 from clustered_mdp.scenarios.scenario import Scenario
 from clustered_mdp.scenarios.world import World
@@ -50,7 +54,18 @@ def _load_scenario(source: Any, folder: Path) -> Any:
         return scenario_of(source)
     if isinstance(source, str | Path) and source not in PRESETS and (folder / source).is_file():
         return Scenario.load(folder / source)
+    is_id = isinstance(source, str) and source not in PRESETS and source in gym.registry
+    if is_id or callable(source):
+        return Foreign(env=source)
     return source
+
+
+def _registration(world: World) -> EnvSpec | None:
+    """Return what the id of someone else's environment stands for now, with its code."""
+    scenario = undosed(world)
+    if not isinstance(scenario, Foreign) or scenario.profile.env_id not in gym.registry:
+        return None
+    return with_code(gym.registry[scenario.profile.env_id])
 
 
 def _load_references(values: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -97,18 +112,23 @@ def plan_cells(study: Study) -> list[PlannedCell]:
     agent_parcels = [_parcel((entrant.recipe, entrant.parameters)) for entrant in entrants]
     rollouts = _read_rollouts(study.rollouts)
 
+    libraries = Identity(library_versions()).digest[:KEY_DIGEST_LENGTH]
+    software = f"{our_code()}/{libraries}"
+
     planned = []
     for setting in settings(study):
         values = _load_references(setting.values, folder)
         simulator = Simulator(values, study.gamma, rollouts)
         simulator.data(seed=0)  # A bad setting fails here, before any work.
-        setting_parcel = _parcel((values, study.gamma, rollouts))
         setting_labels = _setting_labels(setting, simulator)
+        # A default horizon may stand for another number than the same one given by the user.
+        values["horizon"] = setting_labels["horizon"]
+        setting_parcel = _parcel((values, study.gamma, rollouts, _registration(simulator.scenario)))
 
         for entrant, agent_parcel in zip(entrants, agent_parcels, strict=True):
             for seed in seeds[: entrant.seed_limit(setting.is_base)]:
                 cell = Cell(
-                    key=f"{our_code()}/{setting_parcel.digest}/{agent_parcel.digest}/{seed}",
+                    key=f"{software}/{setting_parcel.digest}/{agent_parcel.digest}/{seed}",
                     simulator=setting_parcel.pickled,
                     agent=agent_parcel.pickled,
                     seed=seed,

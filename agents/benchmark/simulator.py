@@ -1,10 +1,12 @@
 """`Simulator`: the environment of one setting, with its offline data for any seed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from clustered_mdp.collection import collect
 from clustered_mdp.common.arrays import FloatArray, IntArray
@@ -26,9 +28,17 @@ class Simulator:
         setting: the values of a `Setting`, with any file or `"module:name"` already loaded.
         gamma: the discount at which agents are fitted and valued.
         rollouts: the size of a simulated evaluation, or None to be exact where that is possible.
+        registration: of someone else's environment, which a worker's Gymnasium may not know.
     """
 
-    def __init__(self, setting: dict[str, Any], gamma: float, rollouts: Rollouts | None) -> None:
+    def __init__(
+        self,
+        setting: dict[str, Any],
+        gamma: float,
+        rollouts: Rollouts | None,
+        registration: EnvSpec | None = None,
+    ) -> None:
+        self._registration = registration
         env_options = dict(setting)
         self.n_clusters = env_options.pop("n_clusters")
         self.cluster_size = env_options.pop("cluster_size")
@@ -39,6 +49,23 @@ class Simulator:
         self.gamma = gamma
         self.rollouts = rollouts
         fraction("gamma", gamma, allow_one=self.scenario.ends)
+
+    @contextmanager
+    def registered(self) -> Iterator[None]:
+        """Give the environment's id the meaning that it had where the study was planned."""
+        spec = self._registration
+        if spec is None:
+            yield
+            return
+        earlier = gym.registry.get(spec.id)
+        gym.registry[spec.id] = spec
+        try:
+            yield
+        finally:
+            if earlier is None:
+                del gym.registry[spec.id]
+            else:
+                gym.registry[spec.id] = earlier
 
     def data(self, seed: int) -> ClusteredDataset:
         """Return the dataset that every agent gets for this seed."""

@@ -38,7 +38,7 @@ class Study:
             config; or a dict with that under "agent", and its settings. In the dict, "seeds" and
             "base_seeds" limit it to the first so many seeds, everywhere and at the base setting.
         scenario: a name, a saved file, a scenario, a Gymnasium id, the result of `clustered`, or
-            `"module:name"`.
+            `"module:name"` of any of these or of a function that makes an environment.
         base: `n_clusters`, and any option of the environment. `cluster_size` may also be a list
             with one size per cluster, or `{"low": 2, "high": 20}` to draw sizes uniformly.
             `behaviour` and `epsilon` are the `policy` and `epsilon` of `collect`.

@@ -18,7 +18,6 @@ from clustered_mdp.common.exceptions import InputError
 EnvMaker: TypeAlias = str | EnvSpec | Callable[..., gym.Env]
 """A registered id or its specification, or a class or function that makes the environment."""
 
-NO_TIME_LIMIT = -1  # as `gym.make` spells it
 # What running an environment never changes, so that its clones can share it.
 _CONSTANT = int | float | str | None | gym.Space | EnvSpec
 
@@ -71,27 +70,29 @@ def with_arguments(maker: EnvMaker, arguments: dict[str, Any]) -> EnvMaker:
 
 def constructor(maker: EnvMaker, horizon: int | None) -> Callable[[], gym.Env]:
     """A function that makes copies, whose time limit does not cut them off before `horizon`."""
-    if not isinstance(maker, str | EnvSpec):
-        return partial(_make_by_function, maker, horizon)
-    spec = _spec_of(maker)
-    if spec.additional_wrappers or not callable(spec.entry_point):
-        return partial(gym.make, spec, max_episode_steps=NO_TIME_LIMIT, disable_env_checker=True)
-    # `gym.make` and its wrappers would cost more than a short episode does. No time limit is
-    # needed, since whoever steps a copy stops at the horizon.
-    return _quickest_constructor(spec)
+    make = _registered_constructor(_spec_of(maker)) if isinstance(maker, str | EnvSpec) else maker
+    return partial(_make_with_limit, make, horizon)
 
 
 def step_limit(env: gym.Env) -> int | None:
-    """The most steps that the environment's wrappers or its registration allow, if they say."""
+    """The most steps that the environment's wrappers and its registration allow, if they say."""
     limits = [vars(wrapper)["_max_episode_steps"] for wrapper in _time_limits(env)]
-    if limits:
-        return min(limits)
     spec = env.unwrapped.spec
-    return spec.max_episode_steps if spec else None
+    if spec and spec.max_episode_steps:
+        limits.append(spec.max_episode_steps)
+    return min(limits, default=None)
 
 
 def _spec_of(maker: str | EnvSpec) -> EnvSpec:
     return with_code(find_spec(maker) if isinstance(maker, str) else maker)
+
+
+def _registered_constructor(spec: EnvSpec) -> Callable[[], gym.Env]:
+    if spec.additional_wrappers or not callable(spec.entry_point):
+        return partial(gym.make, spec, disable_env_checker=True)
+    # `gym.make` and its wrappers would cost more than a short episode does. No time limit is
+    # needed, since whoever steps a copy stops at the horizon.
+    return _quickest_constructor(spec)
 
 
 def _construct(spec: EnvSpec) -> gym.Env:
@@ -131,8 +132,8 @@ def _clone(kind: type[gym.Env], constants: dict[str, Any], pickled_variables: by
     return env
 
 
-def _make_by_function(function: Callable[[], gym.Env], horizon: int | None) -> gym.Env:
-    env = function()
+def _make_with_limit(make: Callable[[], gym.Env], horizon: int | None) -> gym.Env:
+    env = make()
     if horizon is not None:
         for wrapper in _time_limits(env):
             wrapper._max_episode_steps = horizon  # Gymnasium has no public way to move the limit.

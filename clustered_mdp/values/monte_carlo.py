@@ -25,6 +25,7 @@ from clustered_mdp.common.progress import track
 from clustered_mdp.envs.base import Environment, cluster_size_in, scenario_of
 from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
 from clustered_mdp.scenarios.dosed import undosed
+from clustered_mdp.scenarios.options import with_horizon
 from clustered_mdp.scenarios.world import World, named_policy, with_context
 from clustered_mdp.values.value import Value
 
@@ -57,7 +58,7 @@ class Experiment:
 
     def returns(self, policy: PolicyLike | str) -> FloatArray:
         """(2, clusters): each cluster's average reward, and its discounted return, per subject."""
-        scenario = self.scenario
+        scenario = with_horizon(self.scenario, self.horizon)
         rng = np.random.default_rng(self.seed)
         cohort = scenario.start(self.sizes, rng)
         policy = named_policy(policy, scenario)

@@ -1,6 +1,7 @@
 """Copies of other people's environments are distinct, seeded and independent, or are refused."""
 
 import random
+from dataclasses import replace
 from types import SimpleNamespace
 
 import gymnasium as gym
@@ -282,6 +283,15 @@ def test_a_horizon_replaces_the_time_limit(maker, argument):
     env = clustered(maker, 1, **{argument: 230})
     assert len(collect(env, 1, 0)) == 230
     assert monte_carlo_value(None, env, n_subjects=2).average == -230
+    assert monte_carlo_value(None, env, n_subjects=2, horizon=240).average == -240
+
+
+def test_a_registration_keeps_its_wrappers_and_its_time_limit(monkeypatch):
+    wrapper = gym.wrappers.ClipReward.wrapper_spec(min_reward=-0.5, max_reward=0)
+    spec = replace(gym.spec("MountainCar-v0"), id="Gentle-v0", additional_wrappers=(wrapper,))
+    monkeypatch.setitem(gym.registry, spec.id, spec)
+    assert collect(clustered(spec.id, 1), 1, 0).rewards.sum() == -100
+    assert collect(clustered(spec.id, 1, horizon=230), 1, 0).rewards.sum() == -115
 
 
 @pytest.mark.parametrize("horizon", [230, 5])

@@ -18,7 +18,7 @@ LAYERS = [
     ["clustered_mdp.data"],
     ["clustered_mdp.tables"],
     ["clustered_mdp.formats"],
-    ["clustered_mdp.data.dataset", "clustered_mdp.data.folds", "clustered_mdp.data.reach"],
+    ["clustered_mdp.data.dataset", "clustered_mdp.data.sampling", "clustered_mdp.data.reach"],
     ["clustered_mdp.scenarios"],
     ["clustered_mdp.envs"],
     ["clustered_mdp"],

@@ -19,6 +19,7 @@ from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.reach import beyond, reachable
+from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
 
 
@@ -95,7 +96,7 @@ class DeepAgent(Agent):
                 "chooses it.",
                 UserWarning,
             )
-        states = data.states[:: 1 + len(data) // 2000]
+        states = data.states[sample_rows(len(data), 5000)]
         values = self._q_values(states, None).max(axis=1)
         share = np.mean(
             beyond(values, states, reachable(data, self.gamma), 0.1) | ~np.isfinite(values)

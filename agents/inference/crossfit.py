@@ -18,7 +18,7 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.folds import shuffled_ranks
+from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.policies import Policy
 
 MOST_FOLDS = 10

@@ -27,6 +27,7 @@ from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.reach import beyond, reachable
+from clustered_mdp.data.sampling import sample_rows
 
 LEVEL = 0.01  # of each test, so that sound data rarely raise a flag
 
@@ -157,7 +158,7 @@ def _variation(data: ClusteredDataset) -> Finding:
 def _overlap(data: ClusteredDataset) -> Finding:
     """The share of states where some action was all but never tried."""
     rows = np.arange(len(data)) if data.available is None else np.flatnonzero(data.available)
-    rows = rows[:: 1 + len(rows) // 20_000]
+    rows = rows[sample_rows(len(rows), 20_000)]
     states, actions = data.states[rows], data.actions[rows]
     if len(np.unique(actions)) < data.n_actions or data.n_actions == 1:
         return Finding(
@@ -182,7 +183,7 @@ def _overlap(data: ClusteredDataset) -> Finding:
 
 
 def _range(agent: LinearAgent, data: ClusteredDataset) -> Finding:
-    states, reach = data.states[:: 1 + len(data) // 20_000], reachable(data, agent.gamma)
+    states, reach = data.states[sample_rows(len(data), 5000)], reachable(data, agent.gamma)
     share = float(beyond(agent.q_values(states).max(axis=1), states, reach, 0.02).mean())
     if share <= 0.01:
         return Finding(

@@ -11,7 +11,7 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.folds import shuffled_ranks
+from clustered_mdp.data.sampling import shuffled_ranks
 
 FEWEST_UNITS, MOST_UNITS = 4, 500
 OVER = ("clusters", "blocks")

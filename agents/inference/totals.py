@@ -25,6 +25,7 @@ from agents.linear.lasting.plan import Plan
 from agents.linear.stages import of_size
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 
 SAMPLE, LEAST = 20_000, 0.01
 LONGEST = 30  # stages. Past it, products of estimated chances say nothing.
@@ -39,7 +40,7 @@ def _estimated_chances(data: ClusteredDataset, previous: Array) -> Array:
         rows = np.flatnonzero((data.stages == stage) & choosing(data))
         x, y = np.hstack([inner.T[rows], 3 * earlier[rows]]), data.actions[rows]
         some = np.union1d(
-            np.arange(0, len(y), 1 + len(y) // SAMPLE), np.unique(y, return_index=True)[1]
+            np.arange(len(y))[sample_rows(len(y), SAMPLE)], np.unique(y, return_index=True)[1]
         )
         if len(np.unique(y)) > 1:
             model = LogisticRegression(max_iter=300).fit(x[some], y[some])
@@ -75,7 +76,7 @@ def values(
     units: Array,
 ) -> Values:
     data, arms, recorded = design.data, design.arms, recorded_chances(design.data)[0]
-    sample = data.subset(np.arange(0, len(data), 1 + len(data) // 200_000))
+    sample = data.subset(np.arange(len(data))[sample_rows(len(data), 200_000)])
     behaviour = plan.behaviour if plan else Behaviour.of(sample, of_size(data, 0), arms, recorded)
     usual = choices_of(partial(_as_policy, behaviour, data.n_actions), data, arms)
     weights, errors = f.weights_for(design, plan, correlation, gamma, usual.then)

@@ -20,6 +20,7 @@ from agents.linear.stages import of_size
 from agents.linear.weights import Weights
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_groups
 
 ROWS_PER_TERM, FEWEST_PER_SIDE = 30, 20
 FEW_UNITS = 10
@@ -80,9 +81,11 @@ class _Equation(NamedTuple):
 
 def _behaviours_weights(design: Design, gamma: float, start: Weights) -> Weights:
     """The correlation comes from the TD errors of the behaviour's mix of actions."""
-    data, thinning = design.data, len(design.taken) // ENOUGH_FOR_RHO
-    if thinning > 1 and type(start.correlation) is Exchangeable:
-        design = Design.of(data.subset(data.blocks.index % thinning == 0), design.basis)
+    data = design.data
+    if len(data) >= 2 * ENOUGH_FOR_RHO and type(start.correlation) is Exchangeable:
+        design = Design.of(
+            data.subset(sample_groups(data, data.blocks.index, ENOUGH_FOR_RHO)), design.basis
+        )
     shares, free = (
         np.bincount(design.taken) / len(design.taken),
         estimable(Moments.of(design).grams),

@@ -10,6 +10,7 @@ from agents.linear.lasting.plan import CONFOUNDED, Lasting
 from clustered_mdp.common.checks import option
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.reach import beyond, reachable
+from clustered_mdp.data.sampling import sample_rows
 
 GAIN, UNCLEAR, WITHHELD = "gain", "no clear gain", "withheld"
 SKIPPED = "The policy was not evaluated. Leave out --no-evaluate."
@@ -27,7 +28,7 @@ def of_fit(agent: Any, data: ClusteredDataset) -> Iterator[str]:
     if not getattr(agent, "converged_", True):
         yield f"The fit found no stable solution. {_less_ambition(data)}"
     elif hasattr(agent, "model_"):
-        states = data.states[:: 1 + len(data) // 5000]
+        states = data.states[sample_rows(len(data), 5000)]
         values = agent.model_.q_values(states).max(axis=1)
         if (
             share := beyond(values, states, reachable(data, agent.model_.gamma), 0.25).mean()

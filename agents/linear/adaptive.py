@@ -20,6 +20,7 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import Term
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.reach import reachable
+from clustered_mdp.data.sampling import sample_rows
 
 FIRST_TERMS, FIRST_COEFFICIENTS = 48, 150  # the basis to begin with has at most these
 MOST_COEFFICIENTS, ROWS_PER_COEFFICIENT = 512, 20  # and it grows to at most these
@@ -36,7 +37,7 @@ def _is_sound(problem: Problem, solution: Solution) -> bool:
     design, data = problem.design, problem.design.data
     low, high = reachable(data, problem.gamma, design.rewards)[0]
     table = solution.beta.reshape(len(design.arms), -1)
-    values = (table @ design.basis(data.states[:: 1 + len(data) // 5000])).max(axis=0)
+    values = (table @ design.basis(data.states[sample_rows(len(data), 5000)])).max(axis=0)
     return np.mean(np.abs(values - (low + high) / 2) > 0.6 * (high - low) + 1e-6) <= 0.05
 
 

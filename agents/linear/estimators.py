@@ -27,6 +27,7 @@ from clustered_mdp.common.checks import as_actions, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import check_fields, stored_array, stored_texts
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 
 
 class _ByDefault(str):
@@ -84,7 +85,7 @@ class LinearAgent(Agent):
         self.lasting_ = fit.plans.lasting
         self._departs = False
         if self.cautious:
-            states = data.states[:: 1 + len(data) // 2000]
+            states = data.states[sample_rows(len(data), 2000)]
             self._departs = caution.departs(partial(self._clear, states, fit.q.q_values(states)))
         if self.cautious and (problem := too_few(data.n_clusters, "clusters")):
             warnings.warn(

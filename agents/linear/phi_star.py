@@ -23,7 +23,7 @@ from agents.linear.weights import Weights
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.folds import folds, shuffled_ranks
+from clustered_mdp.data.sampling import folds, shuffled_ranks
 
 N_LANDMARKS, N_FOLDS, FEWEST_ROWS = 100, 3, 20
 SAMPLE = 2**25  # the most numbers that a regressor is trained on
@@ -90,7 +90,7 @@ def instruments(
     beyond = (sample.following(next_arms).dense() - linear @ sample.current.dense()).T
     regressor, inputs = _regression(choice, data, ranks)
     # Predicted out of fold: a row's own next state would tie its instrument to its TD error.
-    fold, known = folds(data, N_FOLDS, N_FOLDS), inputs(data.states[rows])
+    fold, known = folds(data, N_FOLDS), inputs(data.states[rows])
     models = {
         (arm, k): clone(regressor).fit(known[train], beyond[train])
         for arm, k in np.ndindex(len(design.arms), N_FOLDS)

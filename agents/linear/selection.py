@@ -15,7 +15,7 @@ from agents.linear.prior import ADAPTIVE
 from agents.linear.transformers import Transformed
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.folds import folds
+from clustered_mdp.data.sampling import folds
 
 CV_DEGREES, CV_FOLDS, CV_LARGEST = (1, 2, 3, 4), 5, 1000
 STUDY = 240  # coefficients, about, in the default's basis for a study that ends
@@ -31,7 +31,7 @@ def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
     degrees = [d for d in CV_DEGREES if d == 1 or math.comb(dim + d, d) * arms <= largest]
     if len(degrees) == 1 or len(data) < CV_FOLDS:
         return 1
-    fold, losses = folds(data, CV_FOLDS, CV_FOLDS), np.zeros(len(degrees))
+    fold, losses = folds(data, CV_FOLDS), np.zeros(len(degrees))
     rough = replace(settings, tolerance=1e-4)
     for k in track(range(CV_FOLDS), "Choosing the degree", CV_FOLDS, long=len(data) > 50_000):
         train, test = data.subset(fold != k), data.subset(fold == k)

@@ -24,6 +24,7 @@ from agents.report.rules import at_stage, rules
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.files import PathLike, atomic
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.schema import Variable, state_variables
 
 MOST_PLOTS = 8
@@ -63,7 +64,7 @@ def _deciding(
     """The variables whose shuffling changes the most recommendations, in the table's order."""
     if len(variables) <= most:
         return list(variables)
-    states = states[:: 1 + len(states) // 1000]
+    states = states[sample_rows(len(states), 1000)]
     chosen, others, changes = (
         agent.model_.predict(states),
         np.roll(states, len(states) // 2, axis=0),
@@ -102,7 +103,7 @@ def _contrasts(
 def render(agent: LinearAgent, data: ClusteredDataset, findings: Findings, over: str) -> str:
     rows = data.available if data.available is not None and data.available.any() else slice(None)
     states, taken = data.states[rows], data.actions[rows]
-    states, evaluation = states[:: 1 + len(states) // 50_000], findings.evaluation
+    states, evaluation = states[sample_rows(len(states), 50_000)], findings.evaluation
     chosen, scale = agent.predict(states), Scale.of(data, agent.gamma)
     shares = (np.bincount(a, minlength=data.n_actions) / len(a) for a in (chosen, taken))
     with warnings.catch_warnings():

@@ -17,6 +17,7 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.schema import Variable, state_variables
 
 
@@ -54,7 +55,7 @@ def _profile(
     def typical(variable: Variable, part: Array) -> Array:
         if variable.categories is None:
             return np.quantile(part, 0.5, axis=0, method="lower")
-        rows, counts = np.unique(part[:: 1 + len(part) // 10_000], axis=0, return_counts=True)
+        rows, counts = np.unique(part[sample_rows(len(part), 10_000)], axis=0, return_counts=True)
         return rows[counts.argmax()]
 
     columns = [

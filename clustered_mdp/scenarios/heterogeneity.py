@@ -21,6 +21,7 @@ import numpy as np
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, number_groups
 from clustered_mdp.data.carryover import carries_over
+from clustered_mdp.data.sampling import sample_groups
 from clustered_mdp.data.series import Series
 from clustered_mdp.scenarios.traits import Owner, Trait
 
@@ -49,8 +50,7 @@ TINY_SD_IN_ESTIMATE = 1e-12
 def has_heterogeneity(data: "ClusteredDataset", residuals: FloatArray) -> bool:
     """Whether any column of the (N, k) residuals is correlated with the subject's earlier ones."""
     all_series = Series.of(data.cluster_index, data.subjects, data.times)
-    stride = 1 + len(data) // ROWS_TESTED
-    tested = all_series.index % stride == 0
+    tested = sample_groups(data, all_series.index, ROWS_TESTED)
     series = all_series.take(tested)
 
     share_with_history = np.mean(series.n_earlier >= MIN_EARLIER_ROWS)

@@ -249,7 +249,7 @@ def test_a_richer_phi_star_lowers_the_error_where_the_transition_winds(regressor
 
 
 def test_cross_validation_finds_a_clear_degree_and_keeps_clusters_whole():
-    from clustered_mdp.data.folds import folds
+    from clustered_mdp.data.sampling import folds
 
     cubic = Scenario(
         transition=lambda s, a: 0 * s,
@@ -262,13 +262,13 @@ def test_cross_validation_finds_a_clear_degree_and_keeps_clusters_whole():
     with pytest.warns(UserWarning):  # fewer rows than folds
         assert FQI(0, "cv").fit(many.subset([0, 1, 2])).degree_ == 1
     for data, groups in ((many, many.clusters), (few, few.blocks.index)):
-        fold = folds(data, 5, 5)
+        fold = folds(data, 5)
         assert len(set(fold)) == 5
         assert len(set(zip(groups, fold, strict=True))) == len(set(groups))
 
 
 def test_gfqi_cuts_regret_under_strong_correlation():
-    sets = [simulate("synthetic", 15, seed, 5, 5) for seed in range(60)]
+    sets = [simulate("synthetic", 15, seed, 5) for seed in range(60)]
     fqi, gfqi, cv, default = (
         np.mean([regret(agent.fit(data), "synthetic") for data in sets])
         for agent in (FQI(degree=2), GFQI(degree=2), GFQI(degree="cv"), GFQI())

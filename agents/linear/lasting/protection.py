@@ -24,7 +24,7 @@ from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.folds import shuffled_ranks
+from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.data.series import BETWEEN, LONGEST, Series, spells
 
 MOST_SUBJECTS = 160  # in a panel. Larger blocks would cancel hardly any more shared noise.

@@ -20,7 +20,7 @@ from clustered_mdp.common.groups import group_sums, less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.carryover import SMALLEST, carries_over, passes, score
 from clustered_mdp.data.dataset import FEW_STAGES, ClusteredDataset
-from clustered_mdp.data.folds import shuffled_ranks
+from clustered_mdp.data.sampling import sample_groups, sample_rows
 from clustered_mdp.data.series import Series
 
 LEVEL = 0.004  # of each question, so that data in which nothing lasts seldom pay for a cure
@@ -73,7 +73,7 @@ class Survey:
     def of(data: ClusteredDataset) -> "Survey":
         series, arms = Series.of(data.cluster_index, data.subjects, data.times), Arms.of(data)
         if len(data) > 1.5 * SAMPLE:
-            rows = shuffled_ranks(data, series.index) <= series.index.max() * SAMPLE / len(data)
+            rows = sample_groups(data, series.index, SAMPLE)
             data, series = data.subset(rows), series.take(rows)
         return Survey(data, series, arms)
 
@@ -103,7 +103,7 @@ class Survey:
     @cached_property
     def _twins(self) -> tuple[Array, Array]:
         """Some rows, and for each the nearest in state and action of another subject and time."""
-        data, rows = self.data, np.arange(0, len(self.data), 1 + len(self.data) // 300)
+        data, rows = self.data, np.arange(len(self.data))[sample_rows(len(self.data), 300)]
         center, scale, _ = standardisation(data.states)
         z = np.column_stack([(data.states - center) / scale, 10 * data.actions]).astype(np.float32)
         distances = (z**2).sum(axis=1) - 2 * z[rows] @ z.T

@@ -7,18 +7,18 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special
-from sklearn.linear_model import LogisticRegression
 
 from agents.inference import effects, jackknife
 from agents.inference.contrasts import coefficient_shifts
 from agents.inference.values import modest_basis
+from agents.linear.arms import Arms
 from agents.linear.basis import in_pieces
 from agents.linear.correlation import INDEPENDENCE, Exchangeable
 from agents.linear.estimators import LinearAgent, plans_for
 from agents.linear.fitting import Fit, Settings, fit_basis, protected
+from agents.linear.lasting.behaviour import Behaviour
 from agents.linear.lasting.plan import Lasting, Plan
 from agents.linear.lasting.survey import periods_of
-from agents.linear.stages import of_size
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
@@ -169,8 +169,7 @@ def _overlap(data: ClusteredDataset) -> Finding:
         chances = np.column_stack([data.probabilities[rows], 1 - data.probabilities[rows]])
         chances[np.broadcast_to(~possible.all(axis=1), len(rows))] = 1
     else:
-        features = of_size(data.subset(rows), 40, highest=2)(states).T
-        chances = LogisticRegression(max_iter=300).fit(features, actions).predict_proba(features)
+        chances = Behaviour.of(data, Arms.of(data), None).estimated(states).T
     rarest = np.where(possible, chances, 1).min(axis=1)
     floor = 0.1 / data.n_actions
     share = float(np.mean(rarest < floor))

@@ -10,44 +10,31 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.linear_model import LogisticRegression
 
 from agents.inference import functionals as f
 from agents.inference.choices import Choices, choices_by_stage, choices_of, fixed_plans
 from agents.inference.values import Valued, Values
 from agents.linear.arms import arm_weights
-from agents.linear.basis import graded_basis, in_pieces
+from agents.linear.basis import in_pieces
 from agents.linear.correlation import WorkingCorrelation
 from agents.linear.design import Chunk, Design, stage_means
 from agents.linear.lasting import dropout
 from agents.linear.lasting.behaviour import Behaviour, choosing, recorded_chances
 from agents.linear.lasting.plan import Plan
-from agents.linear.stages import of_size
 from clustered_mdp.common.arrays import Array
-from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.sampling import sample_rows
 
-SAMPLE, LEAST = 20_000, 0.01
 LONGEST = 30  # stages. Past it, products of estimated chances say nothing.
 
 
-def _estimated_chances(data: ClusteredDataset, previous: Array) -> Array:
-    """Of the actions taken: each stage's logistic regression on the state and the last action."""
-    chances, basis = np.ones(len(data)), graded_basis(data.states[:, :-1], 12, 2)
-    earlier = np.eye(data.n_actions + 1)[np.append(data.actions, -1)[previous]]
-    inner = np.hstack([basis(piece[:, :-1]) for piece in in_pieces(data.states)])
-    for stage in range(data.n_stages):
-        rows = np.flatnonzero((data.stages == stage) & choosing(data))
-        x, y = np.hstack([inner.T[rows], 3 * earlier[rows]]), data.actions[rows]
-        some = np.union1d(
-            np.arange(len(y))[sample_rows(len(y), SAMPLE)], np.unique(y, return_index=True)[1]
-        )
-        if len(np.unique(y)) > 1:
-            model = LogisticRegression(max_iter=300).fit(x[some], y[some])
-            chances[rows] = model.predict_proba(x)[
-                np.arange(len(y)), np.searchsorted(model.classes_, y)
-            ]
-    return np.maximum(chances, LEAST)
+def _estimated_chances(design: Design, previous: Array) -> Array:
+    """Of the actions taken, given the state and the last action."""
+    data, arms = design.data, design.arms
+    earlier = np.append(data.actions, -1)[previous]
+    model = Behaviour.of(data, arms, None, earlier)
+    pieces = zip(in_pieces(data.states), in_pieces(earlier), strict=True)
+    chances = np.hstack([model.estimated(*piece) for piece in pieces])
+    chances = chances[np.searchsorted(arms.actions, data.actions), np.arange(len(data))]
+    return np.where(choosing(data), chances, 1)
 
 
 def _ratios(design: Design, choices: Sequence[Choices], recorded: Array | None) -> Array:
@@ -55,7 +42,7 @@ def _ratios(design: Design, choices: Sequence[Choices], recorded: Array | None) 
     data, previous = design.data, dropout.previous_rows(design.data)
     if recorded is None and data.n_stages > LONGEST:
         return np.zeros((len(choices), len(data)))
-    chances = _estimated_chances(data, previous) if recorded is None else recorded
+    chances = _estimated_chances(design, previous) if recorded is None else recorded
     taken = arm_weights(design.taken, len(design.arms))
     agree = np.array([(arm_weights(c.now, len(taken)) * taken).sum(axis=0) for c in choices])
     return dropout.cumulative(np.where(choosing(data), agree / chances, 1), previous)
@@ -76,8 +63,7 @@ def values(
     units: Array,
 ) -> Values:
     data, arms, recorded = design.data, design.arms, recorded_chances(design.data)[0]
-    sample = data.subset(np.arange(len(data))[sample_rows(len(data), 200_000)])
-    behaviour = plan.behaviour if plan else Behaviour.of(sample, of_size(data, 0), arms, recorded)
+    behaviour = plan.behaviour if plan else Behaviour.of(data, arms, recorded)
     usual = choices_of(partial(_as_policy, behaviour, data.n_actions), data, arms)
     weights, errors = f.weights_for(design, plan, correlation, gamma, usual.then)
     fixed, reached = fixed_plans(data, arms), dropout.occupancy(data, gamma)

@@ -1,16 +1,21 @@
 """How the actions came about: their chances, as recorded or as the state predicts them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from agents.linear.arms import Arms, arm_weights
 from agents.linear.basis import Basis
+from agents.linear.lasting.logistic import fit_logistic, masked_softmax
+from agents.linear.products import ByArm
+from agents.linear.stages import of_size
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.groups import Rows, number_groups
 from clustered_mdp.data import chances
-from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.dataset import FEW_STAGES, ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 
+MOST_ROWS = 30_000
 LEAST = 0.05  # of an even chance: the floor under estimated ones
 
 
@@ -60,23 +65,39 @@ def vary(data: ClusteredDataset, recorded: Array) -> bool:
 @dataclass(frozen=True, eq=False)
 class Behaviour:
     basis: Basis
-    coefficients: Array  # (K, p) of a linear model for each action's chance
+    coefficients: Array  # (K, features) of a multinomial logistic model
     arms: Arms
     recorded: Array | None
 
     @staticmethod
     def of(
-        sample: ClusteredDataset, basis: Basis, arms: Arms, recorded: Array | None
+        data: ClusteredDataset, arms: Arms, recorded: Array | None, previous: Array | None = None
     ) -> "Behaviour":
-        features = basis(sample.states) * choosing(sample)
-        taken = sample.actions == arms.actions[:, None]
-        inverse = np.linalg.pinv(features @ features.T, rcond=1e-10, hermitian=True)
-        return Behaviour(basis, taken @ features.T @ inverse, arms, recorded)
+        """With the (N,) `previous` actions, −1 for none, those are covariates too."""
+        rows = np.flatnonzero(choosing(data))
+        rows = rows[sample_rows(len(rows), MOST_ROWS)]
+        width = min(len(rows) // 30, 64) // len(arms.actions)
+        basis = of_size(data.subset(rows) if len(rows) else data, width, highest=4)
+        model = Behaviour(basis, np.empty(0), arms, recorded)
+        states = data.states[rows]
+        features = model._features(states, None if previous is None else previous[rows])
+        allowed = np.broadcast_to(arms.allowed(states), (len(arms.actions), len(rows)))
+        taken = np.searchsorted(arms.actions, data.actions[rows])
+        return replace(model, coefficients=fit_logistic(features, taken, allowed))
 
-    def estimated(self, states: Array) -> Array:
+    def _features(self, states: Array, previous: Array | None) -> Array:
+        if previous is None:
+            return self.basis(states)
+        stages = np.minimum(states[:, -1].astype(int) - 1, FEW_STAGES - 1)
+        earlier = previous == self.arms.actions[:, None]
+        by_stage = ByArm(arm_weights(stages, FEW_STAGES), earlier).dense()
+        return np.vstack([self.basis(states), by_stage])
+
+    def estimated(self, states: Array, previous: Array | None = None) -> Array:
         """(K, n)."""
-        found = np.maximum(self.coefficients @ self.basis(states), LEAST / len(self.coefficients))
-        found *= self.arms.allowed(states)
+        allowed = self.arms.allowed(states)
+        found = masked_softmax(self.coefficients @ self._features(states, previous), allowed)
+        found = np.maximum(found, LEAST / len(self.coefficients)) * allowed
         return found / found.sum(axis=0)
 
     def _at(self, data: ClusteredDataset, rows: Rows) -> tuple[Array, Array, Array, Array]:

@@ -4,7 +4,7 @@ If the state is Markov, nothing in a subject's past predicts those residuals, no
 The tests know no policy and no γ, so a fit, a valuation and the diagnostics all find the same.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -171,8 +171,12 @@ class Survey:
         free = choosing(self.data)[:, None]
         return self._less_state_means(surprises * free) * free
 
+    @cached_property
+    def _behaviour(self) -> Behaviour:
+        return Behaviour.of(self.data, self.arms, None)
+
     def behaviour(self, recorded: Array | None) -> Behaviour:
-        return Behaviour.of(self.data, self._basis, self.arms, recorded)
+        return replace(self._behaviour, recorded=recorded)
 
     @property
     def _has_clock(self) -> bool:

@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING
 from clustered_mdp.common.imports import forward, lazy_exports
 
 if TYPE_CHECKING:
-    from agents.deep.d3rlpy import CQL, DQN, D3RLPy, DoubleDQN
+    from agents.deep.adapter import D3RLPy
+    from agents.deep.dqn import CQL, DQN, DoubleDQN
     from agents.deep.sb3 import to_sb3
-    from agents.inference.diagnostics import diagnose
-    from agents.inference.effects import effects
+    from agents.estimating.correlation import Exchangeable, Nested, WorkingCorrelation
+    from agents.inference.checks.diagnosis import diagnose
+    from agents.inference.effects.proximal import effects
     from agents.inference.evaluation import evaluate
     from agents.inference.selection import select
-    from agents.linear.correlation import Exchangeable, Nested, WorkingCorrelation
-    from agents.linear.estimators import AGTD, FQI, GFQI
+    from agents.linear.learners import AGTD, FQI, GFQI
     from agents.loading import load
     from agents.recommendation import recommend
 
@@ -39,12 +40,13 @@ __all__ = [
 __getattr__, __dir__ = lazy_exports(
     __name__,
     {
-        "deep.d3rlpy": ["CQL", "DQN", "D3RLPy", "DoubleDQN"],
+        "deep.adapter": ["D3RLPy"],
+        "deep.dqn": ["CQL", "DQN", "DoubleDQN"],
         "deep.sb3": ["to_sb3"],
-        "linear.correlation": ["Exchangeable", "Nested", "WorkingCorrelation"],
-        "inference.diagnostics": ["diagnose"],
-        "linear.estimators": ["AGTD", "FQI", "GFQI"],
-        "inference.effects": ["effects"],
+        "estimating.correlation": ["Exchangeable", "Nested", "WorkingCorrelation"],
+        "inference.checks.diagnosis": ["diagnose"],
+        "linear.learners": ["AGTD", "FQI", "GFQI"],
+        "inference.effects.proximal": ["effects"],
         "inference.evaluation": ["evaluate"],
         "inference.selection": ["select"],
         "loading": ["load"],
@@ -52,9 +54,15 @@ __getattr__, __dir__ = lazy_exports(
     },
 )
 
-# Where release 0.1 had its classes. Pickled agents still look there.
-for _name in ("basis", "design", "estimators", "fitting", "solver"):
-    forward(f"agents.{_name}", "agents.released")
-forward("agents.correlation", "agents.linear.correlation")
-forward("agents.adapters", "agents.deep")
-forward("agents.adapters.d3rlpy", "agents.deep.d3rlpy")
+# Where releases 0.1 and 0.2 had their classes. Agents that were pickled then still look there.
+_OLD_MODULES = (
+    *("basis", "design", "estimators", "fitting", "solver", "adapters", "adapters.d3rlpy"),
+    *("deep.d3rlpy", "inference.contrasts", "linear.arms", "linear.basis", "linear.design"),
+    *("linear.estimators", "linear.stages", "linear.transformers", "linear.weights"),
+    *("linear.lasting", "linear.lasting.behaviour", "linear.lasting.memory"),
+    *("linear.lasting.plan", "linear.lasting.protection"),
+)
+for _name in _OLD_MODULES:
+    forward(f"agents.{_name}", "agents.stored.pickles")
+for _name in ("correlation", "linear.correlation"):
+    forward(f"agents.{_name}", "agents.estimating.correlation")

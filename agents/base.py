@@ -1,8 +1,14 @@
-"""The contract that every agent keeps: `fit`, `q_values`, `predict` and `predict_value`."""
+"""The contract that every agent keeps: `fit`, `q_values`, `predict`, `predict_value` and `save`.
 
-import warnings
+Pickles name `unpickled` in this module, so both keep their names.
+"""
+
+import copy
+import importlib
 from abc import ABC, abstractmethod
-from dataclasses import asdict
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -10,18 +16,35 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.checks import as_actions, as_states, fraction, option, whole_number
-from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import PathLike, write_json
+from agents.estimating.correlation import correlation_from_json, correlation_to_json
+from agents.learner import Declaration, Declares, Training, discount
+from agents.stored.migrations import migrated
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import as_actions, as_states, fraction, whole_number
+from clustered_mdp.common.exceptions import FitWarning, InputError, WithheldWarning, warn
+from clustered_mdp.common.files import PathLike, stamp, write_json
+from clustered_mdp.common.sklearn_json import with_estimators_encoded
 from clustered_mdp.common.stored import stored_array, stored_texts
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.reach import reachable
+from clustered_mdp.data.return_bounds import ReturnBounds
 from clustered_mdp.data.schema import Schema
 
+# A subclass that overrides one of these acts in a way that a policy file cannot hold.
+ACTING_METHODS = ("predict", "q_values", "_q_values")
 
-class Agent(BaseEstimator, ABC):
-    """A greedy policy in a Q-function learned from a `ClusteredDataset`.
+
+@dataclass(frozen=True)
+class TensorPolicy:
+    """A NumPy policy, where d3rlpy expects one that takes tensors."""
+
+    predict: Callable[[FloatArray], IntArray]
+
+    def predict_best_action(self, states: Any) -> Any:
+        return states.new_tensor(self.predict(states.detach().cpu().numpy())).long()
+
+
+class Agent(BaseEstimator, Declares, ABC):
+    """A policy that is learned from a `ClusteredDataset`, and is greedy in its Q-function.
 
     Attributes:
         n_actions_, action_labels_, state_names_: what it was fitted on.
@@ -29,86 +52,145 @@ class Agent(BaseEstimator, ABC):
         schema_: the source table's columns, if there was a table.
         n_stages_: of the study that it is for, or 0. The stage is then the last state variable.
         reach_: (stages or 1, 2), the lowest and highest return that the rewards allow.
-        doubts_: why its table should not be relied on, if there is any reason.
+        doubts_: the data warnings on its table: reasons not to rely on it.
     """
 
     gamma: float
-    n_stages_: int = 0  # these three are absent from what release 0.1 stored
-    reach_: Array | None = None
-    doubts_: tuple[str, ...] = ()
-    _saved_fingerprint: str
+    reach_: FloatArray | None  # a file of format version 1 has none
     reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
+    _saved_fingerprint: str
 
     @abstractmethod
     def _fit(self, data: ClusteredDataset) -> None: ...
 
     @abstractmethod
-    def _q_values(self, states: Array, available: Array | None) -> Array: ...
+    def _q_values(self, states: FloatArray, available: BoolArray | None) -> FloatArray: ...
 
     @abstractmethod
-    def _to_json(self) -> dict[str, Any]:
-        """The entries `parameters` and `model` of a saved policy."""
+    def _model_to_json(self) -> dict[str, Any]:
+        """What `_fit` found, as plain values, arrays and scikit-learn estimators."""
 
     @abstractmethod
-    def _from_json(self, model: dict[str, Any]) -> None: ...
+    def _model_from_json(self, model: dict[str, Any]) -> None: ...
 
     def fit(self, data: Any, clusters: ArrayLike | None = None) -> Self:
         """Learn from a `ClusteredDataset`, or from a d3rlpy buffer and one cluster per episode.
 
         An agent with no working correlation needs no clusters.
         """
-        if hasattr(data, "episodes"):
-            if clusters is None and getattr(self, "correlation", "independence") == "independence":
-                clusters = np.arange(len(data.episodes))
-            data = ClusteredDataset.from_d3rlpy(data, clusters)
-        elif not isinstance(data, ClusteredDataset):
+        data = self._as_dataset(data, clusters)
+        discount(fraction("gamma", self.gamma, allow_one=True), data)
+        self._fit(data)
+        self._data: ClusteredDataset | None = data
+        self.schema_ = data.schema
+        self.n_actions_ = data.n_actions
+        self.action_labels_ = data.action_labels
+        self.state_names_ = data.state_names
+        self.state_range_ = np.array([data.states.min(axis=0), data.states.max(axis=0)])
+        self.n_stages_ = data.n_stages
+        self.reach_ = ReturnBounds.of(data, self.gamma).limits
+        self.doubts_ = data.intake.doubts if data.intake else ()
+        _warn_of_untried_actions(data)
+        warn_of_data(self)
+        return self
+
+    def _as_dataset(self, data: Any, clusters: ArrayLike | None) -> ClusteredDataset:
+        if isinstance(data, ClusteredDataset):
+            if clusters is not None:
+                raise InputError("A ClusteredDataset has its own clusters. Leave out clusters=.")
+            return data
+        if not hasattr(data, "episodes"):
             raise InputError(
                 f"fit takes a ClusteredDataset or a d3rlpy buffer, not {type(data).__name__}. "
                 "For a table, call ClusteredDataset.from_frame first."
             )
-        elif clusters is not None:
-            raise InputError("A ClusteredDataset has its own clusters. Leave out clusters=.")
-        discount(self.gamma, data)
-        self._fit(data)
-        self._data: ClusteredDataset | None = data
-        self.schema_ = data.schema
-        self.n_actions_, self.action_labels_ = data.n_actions, data.action_labels
-        self.state_names_ = data.state_names
-        self.state_range_ = np.array([data.states.min(axis=0), data.states.max(axis=0)])
-        self.n_stages_, self.reach_ = data.n_stages, reachable(data, self.gamma)
-        self.doubts_ = data.intake.doubts if data.intake else ()
-        for doubt in self.doubts_:
-            warnings.warn(f"Do not rely on this policy. {doubt}", stacklevel=2)
-        return self
+        correlation = self.get_params(deep=False).get("correlation", "independence")
+        if clusters is None and correlation == "independence":
+            clusters = np.arange(len(data.episodes))
+        return ClusteredDataset.from_d3rlpy(data, clusters)
 
-    def q_values(self, states: ArrayLike, available: ArrayLike | None = None) -> Array:
+    # Acting
+
+    def q_values(self, states: ArrayLike, available: ArrayLike | None = None) -> FloatArray:
         """(N, d) -> (N, n_actions). An action that is not allowed, or was never taken, has −∞.
 
         Where `available` is False, only action 0 is allowed.
         """
         checked = self._checked(states)
-        flags = None if available is None else as_actions(available, 2, len(checked)) > 0
-        q = self._q_values(checked, flags)
-        if flags is not None:
-            q[~flags, 1:] = -np.inf
-        return q
+        return self._q_values(checked, as_availability(available, len(checked)))
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> Array:
+    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """(N, d) -> (N,) greedy actions."""
         return self.q_values(states, available).argmax(axis=1)
 
-    def predict_value(self, states: ArrayLike, actions: ArrayLike) -> Array:
+    def predict_value(self, states: ArrayLike, actions: ArrayLike) -> FloatArray:
         """(N, d), (N,) -> (N,) values of Q(s, a)."""
         q = self.q_values(states)
         return q[np.arange(len(q)), as_actions(actions, self.n_actions_, len(q))]
 
+    def _has_q_values(self) -> bool:
+        return True
+
+    def _checked(self, states: ArrayLike) -> FloatArray:
+        require_fit(self)
+        return as_states(states, len(self.state_names_))
+
+    @property
+    def impl(self) -> Any:
+        """What d3rlpy's `DiscreteFQE` calls to get this policy's actions."""
+        require_fit(self)
+        return TensorPolicy(self.predict)
+
+    def __dir__(self) -> list[str]:
+        """Without `impl`, which would raise for whoever inspects an unfitted agent."""
+        return [name for name in super().__dir__() if name != "impl"]
+
+    # What inference may know
+
+    @property
+    def fingerprint(self) -> str:
+        """That of the data which it was fitted on."""
+        return self._saved_fingerprint if self._data is None else self._data.fingerprint
+
+    def declaration(self) -> Declaration:
+        if not is_fitted(self):
+            return Declaration(is_known=True, gamma=self.gamma)
+        training = Training(
+            fingerprint=lambda: self.fingerprint,
+            data=self._data,
+            schema=self.schema_,
+            state_names=self.state_names_,
+            action_labels=self.action_labels_,
+            n_stages=self.n_stages_,
+        )
+        q_values = self._q_values if self._has_q_values() else None
+        return Declaration(is_known=True, gamma=self.gamma, training=training, q_values=q_values)
+
+    def _overrides(self, *methods: str) -> bool:
+        """Whether a user's subclass, or the object itself, has replaced any of these."""
+        ours = _our_class(self)
+        return any(
+            name in vars(self) or getattr(type(self), name) is not getattr(ours, name)
+            for name in methods
+        )
+
+    # Saving
+
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write the policy as JSON, which `agents.load` opens."""
         require_fit(self)
-        content = {
-            "agent": next(
-                c.__name__ for c in type(self).__mro__ if c.__module__.startswith("agents.")
-            ),
+        if self._overrides(*ACTING_METHODS):
+            raise InputError(
+                f"{type(self).__name__} acts by code of its own, and a policy file holds no code. "
+                f"It would open as a plain {_our_class(self).__name__}. Use pickle or joblib."
+            )
+        content = with_estimators_encoded(self._to_json())
+        restored(_our_class(self), content)  # a file that would not open is refused now
+        write_json(path, "policy", content, overwrite)
+
+    def _to_json(self) -> dict[str, Any]:
+        return {
+            "agent": _our_class(self).__name__,
             "actions": self.action_labels_,
             "states": self.state_names_,
             "state_range": self.state_range_,
@@ -117,63 +199,134 @@ class Agent(BaseEstimator, ABC):
             "doubts": self.doubts_,
             "table": self.schema_ and asdict(self.schema_),
             "data_fingerprint": self.fingerprint,
+            "parameters": self._parameters_to_json(),
+            "model": self._model_to_json(),
         }
-        write_json(path, "policy", content | self._to_json(), overwrite)
 
-    @property
-    def impl(self) -> Any:
-        """What d3rlpy's `DiscreteFQE` calls to get this policy's actions."""
-        from agents.deep.tensors import TensorPolicy
+    def _parameters_to_json(self) -> dict[str, Any]:
+        """A parameter that is code is kept only as a description: acting does not need it."""
+        names = _our_class(self)().get_params(deep=False)
+        parameters = {name: getattr(self, name) for name in names}
+        for name, value in parameters.items():
+            if name == "correlation":
+                parameters[name] = correlation_to_json(value)
+            elif not isinstance(value, str | Real | list | tuple | np.generic | np.ndarray | None):
+                parameters[name] = f"custom {value!r}"
+        return parameters
 
-        require_fit(self)
-        return TensorPolicy(self.predict)
+    def _restore(self, content: dict[str, Any]) -> None:
+        """Become the fitted agent that `_to_json` described."""
+        fraction("gamma", self.gamma, allow_one=True)
+        self._data = None
+        self._saved_fingerprint = str(content["data_fingerprint"])
+        self.action_labels_ = stored_texts("actions", content["actions"])
+        self.state_names_ = stored_texts("states", content["states"])
+        self.n_actions_ = len(self.action_labels_)
+        self.n_stages_ = whole_number("stages", content["stages"], least=0)
+        self.doubts_ = tuple(stored_texts("doubts", content["doubts"]))
+        shape = (2, len(self.state_names_))
+        self.state_range_ = stored_array("state_range", content["state_range"], shape)
+        self.reach_ = None
+        if content["reach"] is not None:
+            self.reach_ = stored_array("reach", content["reach"], (self.n_stages_ or 1, 2))
+        self.schema_ = content["table"] and Schema.from_json(content["table"])
+        if self.schema_ and (
+            self.schema_.state_names != self.state_names_
+            or list(self.schema_.action_labels) != self.action_labels_
+        ):
+            raise InputError("its table's columns are not its states and actions")
+        self._model_from_json(content["model"])
 
-    def __dir__(self) -> list[str]:
-        """Without `impl`, so that introspection loads no torch."""
-        return [name for name in super().__dir__() if name != "impl"]
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the versioned format, so it opens however the modules have moved."""
+        ours = _our_class(self)
+        kind = ours.__name__ if type(self) is ours else type(self)
+        # What the format cannot hold stays: parameters that are code, and a subclass's attributes.
+        attributes = dict(vars(self))
+        content = None
+        if is_fitted(self):
+            content = stamp("policy") | self._to_json()
+            for name in self._names_restored_from(content):
+                attributes.pop(name, None)
+        correlations = {
+            name: correlation_to_json(attributes.pop(name))
+            for name in ("correlation", "correlation_")
+            if isinstance(correlation_to_json(attributes.get(name, "")), dict)
+        }
+        return unpickled, (kind, attributes, correlations, content)
 
-    @property
-    def fingerprint(self) -> str:
-        """That of the data which it was fitted on."""
-        return self._saved_fingerprint if self._data is None else self._data.fingerprint
+    def _names_restored_from(self, content: dict[str, Any]) -> set[str]:
+        parameters = _our_class(self)().get_params(deep=False)
+        return set(vars(restored(_our_class(self), content))) - set(parameters)
 
-    def _checked(self, states: ArrayLike) -> Array:
-        require_fit(self)
-        return as_states(states, len(self.state_names_))
+    def __copy__(self) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        twin = object.__new__(type(self))
+        vars(twin).update(copy.deepcopy(vars(self), memo))
+        return twin
 
 
-def discount(gamma: Any, data: ClusteredDataset) -> float:
-    if np.ndim(gamma) == 0 and gamma == 1 and not data.episodes_end:
-        raise InputError(
-            "gamma must be below 1 unless every episode ends. If the study's last time is the "
-            f"end, read the table with {option('horizon', 'study')}."
-        )
-    return fraction("gamma", gamma, allow_one=True)
+def as_availability(available: ArrayLike | None, n_states: int) -> BoolArray | None:
+    return None if available is None else as_actions(available, 2, n_states) > 0
+
+
+def is_fitted(agent: Agent) -> bool:
+    return hasattr(agent, "n_actions_")
 
 
 def require_fit(agent: Agent) -> None:
-    if not hasattr(agent, "n_actions_"):
+    if not is_fitted(agent):
         raise NotFittedError(f"This {type(agent).__name__} is not fitted. Call fit(data) first.")
 
 
+def warn_of_data(agent: Agent) -> None:
+    for data_warning in agent.doubts_:
+        warn(f"Do not rely on this policy. {data_warning}", WithheldWarning)
+
+
 def restored(kind: type[Agent], content: dict[str, Any]) -> Agent:
-    """The agent that `save` wrote this content for."""
-    agent = kind(**content["parameters"])
-    agent._data, agent._saved_fingerprint = None, str(content["data_fingerprint"])
-    agent.schema_ = content["table"] and Schema.from_json(content["table"])
-    fraction("gamma", agent.gamma, allow_one=True)
-    labels, names = (stored_texts(name, content[name]) for name in ("actions", "states"))
-    agent.n_actions_, agent.action_labels_, agent.state_names_ = len(labels), labels, names
-    agent.state_range_ = stored_array("state_range", content["state_range"], (2, len(names)))
-    agent.n_stages_ = whole_number("stages", content.get("stages", 0), least=0)
-    agent.doubts_ = tuple(stored_texts("doubts", content.get("doubts", [])))
-    if content.get("reach") is not None:
-        agent.reach_ = stored_array("reach", content["reach"], (agent.n_stages_ or 1, 2))
-    if (table := agent.schema_) and (table.state_names, list(table.action_labels)) != (
-        names,
-        labels,
-    ):
-        raise InputError("its table's columns are not its states and actions")
-    agent._from_json(content["model"])
+    """The agent that `save` wrote this content for, in today's version of the format."""
+    parameters = dict(content["parameters"])
+    if "correlation" in parameters:
+        parameters["correlation"] = correlation_from_json(parameters["correlation"])
+    agent = kind(**parameters)
+    agent._restore(content)
     agent.predict(agent.state_range_)  # parts that do not fit together fail here, not in use
     return agent
+
+
+def unpickled(
+    kind: str | type[Agent],
+    attributes: dict[str, Any],
+    correlations: dict[str, Any],
+    content: dict[str, Any] | None,
+) -> Agent:
+    """`kind` is the public name of one of our agents, or a user's subclass."""
+    package = importlib.import_module("agents")
+    agent: Agent = object.__new__(getattr(package, kind) if isinstance(kind, str) else kind)
+    vars(agent).update(vars(_our_class(agent)()))  # parameters that came after the pickle
+    vars(agent).update(attributes)
+    vars(agent).update({name: correlation_from_json(x) for name, x in correlations.items()})
+    if content is not None:
+        agent._restore(migrated(content))
+    return agent
+
+
+def _our_class(agent: Agent) -> type[Agent]:
+    """The agent's own class or, for a user's subclass, the nearest of ours."""
+    return next(kind for kind in type(agent).__mro__ if kind.__module__.startswith("agents."))
+
+
+def _warn_of_untried_actions(data: ClusteredDataset) -> None:
+    counts = np.bincount(data.actions, minlength=data.n_actions)
+    untried = [label for label, count in zip(data.action_labels, counts, strict=True) if not count]
+    if untried:
+        warn(
+            f"Action {', '.join(untried)} was never taken in these data, so nothing is known of it "
+            "and the policy never chooses it.",
+            FitWarning,
+        )

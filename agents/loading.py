@@ -1,8 +1,10 @@
 """Our agents by name, and opening a saved policy."""
 
 from agents.base import Agent, restored
-from agents.deep.d3rlpy import CQL, DQN, D3RLPy, DoubleDQN
-from agents.linear.estimators import AGTD, FQI, GFQI
+from agents.deep.adapter import D3RLPy
+from agents.deep.dqn import CQL, DQN, DoubleDQN
+from agents.linear.learners import AGTD, FQI, GFQI
+from agents.stored.migrations import migrated
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.files import PathLike, existing, read_json, reading
 
@@ -16,8 +18,9 @@ DEEP: dict[str, type[Agent]] = {kind.__name__: kind for kind in (CQL, DQN, Doubl
 def load(path: PathLike) -> Agent:
     """Open a file from `agent.save`, or the folder that `clustered-mdp fit` wrote."""
     file = existing(path) / POLICY_FILE if existing(path).is_dir() else path
-    content, kinds = read_json(file, "policy"), LINEAR | DEEP | {"D3RLPy": D3RLPy}
+    content = read_json(file, "policy")
+    kinds = LINEAR | DEEP | {"D3RLPy": D3RLPy}
     if str(content.get("agent")) not in kinds:
         raise unknown("kind of saved agent", content.get("agent"), kinds)
     with reading(file, "a policy"):
-        return restored(kinds[content["agent"]], content)
+        return restored(kinds[content["agent"]], migrated(content))

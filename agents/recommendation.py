@@ -1,16 +1,15 @@
 """`recommend`: a policy's action for each row of a table, in the table's own terms."""
 
-import warnings
-
 import numpy as np
 import pandas as pd
 
-from agents.base import Agent, require_fit
-from agents.linear.estimators import LinearAgent
+from agents.base import Agent, require_fit, warn_of_data
+from agents.learner import declaration_of
 from agents.loading import load
 from clustered_mdp.common.arrays import Array, BoolArray
+from clustered_mdp.common.exceptions import FewClustersWarning, ignoring
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.data.reach import beyond
+from clustered_mdp.data.return_bounds import WORTH_A_CAUTION, ReturnBounds
 from clustered_mdp.tables.decision_points import (
     DecisionPoints,
     ReadingOptions,
@@ -23,24 +22,30 @@ GAIN_COLUMNS = ("gain", "gain_lower", "gain_upper")
 ROW_COLUMN = "row"  # in a written file, the number of the row in the source
 
 
-def _answers(agent: Agent, states: Array, available: Array) -> tuple[dict[str, Array], Array]:
-    """The columns of a recommendation, and whether the rewards can reach its Q-value."""
-    q, chosen = agent.q_values(states, available), agent.predict(states, available)
-    sign = -1 if agent.schema_ and agent.schema_.minimise else 1
+def _answers(agent: Agent, states: Array, available: Array) -> tuple[dict[str, Array], BoolArray]:
+    """The columns of a recommendation, and where its Q-value is outside the return bounds."""
+    chosen = agent.predict(states, available)
     answers = {"recommended": np.array(agent.action_labels_, object)[chosen]}
+    declared = declaration_of(agent)
+    q = np.full((len(states), agent.n_actions_), np.nan)
+    unreachable = np.zeros(len(states), bool)
+    if declared.q_values is not None:
+        q = agent.q_values(states, available)
+        if agent.reach_ is not None:
+            unreachable = ReturnBounds(agent.reach_).outside(q.max(axis=1), states, WORTH_A_CAUTION)
+    sign = -1 if agent.schema_ and agent.schema_.minimise else 1
     for label, column in zip(agent.action_labels_, q.T, strict=True):
-        answers[f"q_{label}"] = np.where(column > -np.inf, sign * column, np.nan)
-    gains = np.full((3, len(q)), np.nan)
-    gains[0] = q[np.arange(len(q)), chosen] - q[np.arange(len(q)), np.isfinite(q).argmax(axis=1)]
-    if isinstance(agent, LinearAgent) and len(q):
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Too few")  # the bounds are then blank
-            gains[1:] = agent.gains(states, chosen)[["lower", "upper"]].T
+        answers[f"q_{label}"] = np.where(np.isfinite(column), sign * column, np.nan)
+
+    rows = np.arange(len(states))
+    baselines = np.isfinite(q).argmax(axis=1)
+    gains = np.full((len(GAIN_COLUMNS), len(states)), np.nan)
+    gains[0] = q[rows, chosen] - q[rows, baselines]
+    if declared.gains is not None and len(states):
+        with ignoring(FewClustersWarning):  # the bounds are then blank
+            gains[1:] = declared.gains(states, chosen)[["lower", "upper"]].T
         gains[:, available == 0] = 0
-    answers |= dict(zip(("gain", "gain_lower", "gain_upper"), gains, strict=True))
-    if agent.reach_ is None:
-        return answers, np.zeros(len(q), bool)
-    return answers, beyond(q.max(axis=1), states, agent.reach_, 0.02)
+    return answers | dict(zip(GAIN_COLUMNS, gains, strict=True)), unreachable
 
 
 def recommend(
@@ -71,8 +76,7 @@ def recommend(
     """
     agent = policy if isinstance(policy, Agent) else load(policy)
     require_fit(agent)
-    for doubt in agent.doubts_:
-        warnings.warn(f"Do not rely on this policy. {doubt}", stacklevel=2)
+    warn_of_data(agent)
     reading = ReadingOptions(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
     points = read_decision_points(table, agent.schema_, agent.state_names_, reading)
     answers, unreachable = _answers(agent, points.states, points.available[points.rows])

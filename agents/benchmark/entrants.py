@@ -13,7 +13,7 @@ import gymnasium as gym
 from sklearn.base import clone
 
 from agents.base import Agent
-from agents.deep.d3rlpy import D3RLPy, check_config
+from agents.deep.adapter import D3RLPy, check_config
 from agents.loading import DEEP, LINEAR
 from clustered_mdp.common.checks import refuse_unknown, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError

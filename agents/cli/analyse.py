@@ -16,7 +16,7 @@ from clustered_mdp.common.files import atomic, refuse_existing
 from clustered_mdp.common.progress import stages
 
 if TYPE_CHECKING:
-    from agents.inference.findings import Findings
+    from agents.inference.examination import Findings
     from clustered_mdp.data.dataset import ClusteredDataset
 
 Data = Annotated[Path, typer.Argument(help="A table, or a dataset that `collect` wrote.")]
@@ -102,8 +102,8 @@ def fit(
 ) -> None:
     """Learn a policy from a table or a dataset, and report how far to trust it."""
     from agents.cli import terminal
-    from agents.inference.findings import examine
-    from agents.inference.jackknife import OVER
+    from agents.estimating.jackknife import OVER
+    from agents.inference.examination import examine
     from agents.loading import LINEAR, POLICY_FILE
 
     if agent.upper() not in LINEAR:

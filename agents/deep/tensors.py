@@ -1,21 +1,10 @@
 """The little that is needed of torch itself."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
 from typing import Any
 
 from clustered_mdp.common.arrays import Array
-
-
-@dataclass(frozen=True)
-class TensorPolicy:
-    """A NumPy policy, where d3rlpy expects one that takes tensors."""
-
-    predict: Callable[[Array], Array]
-
-    def predict_best_action(self, states: Any) -> Any:
-        return states.new_tensor(self.predict(states.detach().cpu().numpy())).long()
 
 
 @contextmanager

@@ -2,4 +2,6 @@
 
 from clustered_mdp.common.imports import moved
 
-__getattr__ = moved("agents.released")  # in release 0.1 this was a module, and pickles name it
+__getattr__ = moved(
+    "agents.stored.pickles"
+)  # in release 0.1 this was a module, and pickles name it

@@ -1,126 +1,115 @@
-"""Cross-fitting: each fold of the data judges a policy that was learned without it."""
+"""Cross-fitting: each fold of the data judges a policy that was learned without it.
 
-import warnings
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+A policy that is judged on its own training data looks better than it is, because it has fitted
+their noise. Source: Chernozhukov and others (2018), with whole clusters in each fold.
+"""
+
+from collections.abc import Iterator, Sequence
 
 import numpy as np
-from sklearn.base import clone
+import pandas as pd
 
-from agents.inference.choices import Choices
-from agents.inference.values import Valued
-from agents.linear.equation import Sums, positive_inverse
-from agents.linear.estimators import LinearAgent
-from agents.linear.fitting import Fit, prior_for
-from agents.linear.prior import ADAPTIVE
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.exceptions import InputError
+from agents.inference.values.choices import Choices
+from agents.inference.values.estimator import Estimate
+from agents.learner import HeldOut, Learner, Training, declaration_of, owner_of, refitted
+from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.policies import Policy
 
-MOST_FOLDS = 10
+MOST_FOLDS = 10  # each policy then has nine tenths of the data, and is much like the whole fit
+LONG = 20_000  # rows, from which a progress bar is shown
+NEARLY_EVERYONE = 0.9
+# Two datasets overlap if this share of the rows that carry the same labels are the same. Separate
+# simulations share their labels too, and where states are few, some rows by chance.
+SAME_ROWS = 0.9
 
 
-def folds_of_units(data: ClusteredDataset, units: Array, most: int = MOST_FOLDS) -> Array:
+def folds_of_units(data: ClusteredDataset, units: IntArray, most: int = MOST_FOLDS) -> IntArray:
     """(n,) each unit's fold."""
-    if (count := min(units.max() + 1, most)) < 2:
+    n_units = units.max() + 1
+    if n_units < 2:
         raise InputError(
             "One block is too few to judge a policy learned on it. Add clusters or times."
         )
-    fold = np.empty(units.max() + 1, int)
-    fold[units] = shuffled_ranks(data, units) % count
+    fold = np.empty(n_units, int)
+    fold[units] = shuffled_ranks(data, units) % min(n_units, most)
     return fold
 
 
-def _symmetric(part: Sums, whole: Sums, share: float) -> Sums:
-    """The same equation as an information and a score, where only the whole one is symmetric."""
-    mixing = part.current.T @ positive_inverse(whole.current) / share
-    return Sums(*(mixing @ each for each in vars(part).values()))
+def has_seen(training: Training, data: ClusteredDataset) -> bool:
+    """Whether a learner was fitted on these data or, as far as can be told, on some of them."""
+    if training.data is data or training.fingerprint() == data.fingerprint:
+        return True
+    if training.data is None:
+        return False
+    shared = _labelled_rows(training.data).merge(_labelled_rows(data), on="label")
+    return len(shared) > 0 and (shared["row_x"] == shared["row_y"]).mean() > SAME_ROWS
 
 
-def _by_subtraction(fit: Fit, fold: Array) -> list[Policy]:
-    """One Newton step from the whole fit, with a fold's sums taken out and the prior weighed anew.
-
-    The basis, the weights and the policy inside the targets stay the whole fit's. What they carry
-    over from a fold is of the second order.
-    """
-    (sums, design, errors), gamma = fit.by_unit(fold), fit.q.gamma
-    whole, variance = (
-        Sums(**sums.total),
-        fit.solution.weights.variance(errors, fit.solution.n_params),
+def _labelled_rows(data: ClusteredDataset) -> pd.DataFrame:
+    """A hash of each row's labels, and one of its values."""
+    labels = pd.DataFrame({"cluster": data.clusters, "subject": data.subjects, "time": data.times})
+    values = pd.DataFrame(np.column_stack([data.states, data.actions, data.rewards]))
+    return pd.DataFrame(
+        {
+            "label": pd.util.hash_pandas_object(labels, index=False),
+            "row": pd.util.hash_pandas_object(values, index=False),
+        }
     )
-    targets, policies = whole.targets(fit.solution.beta, gamma), []
-    prior = prior_for(design, ADAPTIVE).narrowed(whole.current, targets, variance)
-    for stack in sums:
-        for k in range(len(stack["reward"])):
-            rest = whole - Sums(**stack)[k]
-            rest = _symmetric(rest, whole, 1 - 1 / sums.count) if design.panels else rest
-            penalty = prior.penalty(rest.current, rest.targets(fit.solution.beta, gamma), variance)
-            beta = rest.penalised(penalty).root(gamma)
-            policies.append(replace(fit.q, coefficients=design.in_reward_units(beta, gamma)))
-    return policies
 
 
-def _fitted(agent: Any, data: ClusteredDataset) -> Any:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        learner = clone(agent, safe=False)  # a user's agent may be no estimator, and return nothing
-        learner.fit(data)
-        return learner
-
-
-def held_out_policies(agent: Any, data: ClusteredDataset, fold: Array) -> list[Policy]:
+def held_out_policies(learner: Policy, data: ClusteredDataset, fold: IntArray) -> list[Policy]:
     """The policy without each fold, given the (N,) fold of each row."""
-    count = fold.max() + 1
-    greedy = isinstance(agent, LinearAgent) and not agent.cautious
-    if greedy and (agent.degree, agent.phi_star) == ("auto", "linear"):
-        fit = getattr(agent, "fit_", None)
-        fit = fit if fit and fit.data is data else _fitted(agent, data).fit_
-        policies, unconverged = _by_subtraction(fit, fold), count * (not fit.solution.converged)
-    else:
-        policies, unconverged = [], 0
-        for k in track(range(count), "Cross-fitting", count, long=len(data) > 20_000):
-            learner = _fitted(agent, data.subset(fold != k))
-            unconverged += not getattr(learner, "converged_", True)
-            # A linear agent's model is all that is needed, and holds no copy of the data.
-            policies.append(learner.model_ if greedy else learner)
-    if unconverged:
-        warnings.warn(
-            f"{unconverged} of {count} cross-fitted policies did not converge.", stacklevel=3
-        )
-    return policies
+    learner = owner_of(learner)
+    if not isinstance(learner, Learner):
+        raise InputError("Cross-fitting learns the policy anew, so the policy needs a fit(data).")
+    hold_out = declaration_of(learner).hold_out
+    held_out = hold_out(data, fold) if hold_out else _refits(learner, data, fold)
+    n_folds = fold.max() + 1
+    found = list(track(held_out, "Cross-fitting", n_folds, long=len(data) > LONG))
+    n_unconverged = sum(not each.converged for each in found)
+    if n_unconverged:
+        warn(f"{n_unconverged} of {n_folds} cross-fitted policies did not converge.", FitWarning)
+    return [each.policy for each in found]
 
 
-def combined(valued: Sequence[Valued], fold: Array | None) -> tuple[Valued, float]:
-    """Each unit's jackknife pseudo-value, under the policy learned without its fold.
+def _refits(learner: Learner, data: ClusteredDataset, fold: IntArray) -> Iterator[HeldOut]:
+    for k in range(fold.max() + 1):
+        policy = refitted(learner, data.subset(fold != k))
+        convergence = declaration_of(policy).convergence
+        yield HeldOut(policy, convergence is None or convergence.severity == "ok")
+
+
+def combined(by_fold: Sequence[Estimate], fold: IntArray | None) -> Estimate:
+    """The mean of each unit's jackknife pseudo-value, under the policy learned without its fold.
 
     To first order a pseudo-value holds its own unit's noise alone, which that policy never saw.
-    The folds still depend on each other through their policies, and the second result is the
-    variance that this adds. It grows with the share of states whose action is in doubt, which
-    between independent datasets is √(K − 1) times what it is between K folds.
+    The folds still depend on each other through their policies, which adds some variance. It grows
+    with the share of states whose action is in doubt, and between independent datasets that share
+    is √(K − 1) times what it is between K folds.
     """
     if fold is None:
-        return valued[0], 0.0
-    influences = np.array([each.influence for each in valued])
-    pseudo = (
-        np.array([each.value for each in valued])[fold] + influences[fold, np.arange(len(fold))]
-    )
-    changes = influences - influences.mean(axis=0)
-    extra = np.sqrt(len(valued) - 1) * changes.var(axis=1, ddof=1).mean() / len(fold)
-    return Valued(pseudo.mean(), pseudo - pseudo.mean()), float(extra)
+        return by_fold[0]
+    n_units = len(fold)
+    values = np.array([each.value for each in by_fold])
+    influences = np.array([each.influence for each in by_fold])
+    pseudo_values = values[fold] + influences[fold, np.arange(n_units)]
+    between_folds = influences - influences.mean(axis=0)
+    extra_variance = np.sqrt(len(by_fold) - 1) * between_folds.var(axis=1, ddof=1).mean() / n_units
+    mean = pseudo_values.mean()
+    return Estimate(mean, pseudo_values - mean, float(extra_variance))
 
 
-def picks_one_action(choices: Sequence[Choices], n_actions: int) -> bool:
+def picks_one_action(by_fold: Sequence[Choices], n_actions: int) -> bool:
     """Whether all folds give nearly everyone the same action.
 
-    Holding data out then hides nothing: the action that looks best is picked, and judged on the
-    same contrast. A gain by chance is twice as likely, so the interval's tails must be halved.
+    Holding data out then protects against nothing: the action that looks best is picked, and is
+    judged on the same contrast. A gain by chance is twice as likely, since either action could have
+    won. So the interval must leave half as much in each tail.
     """
-    arms = np.hstack(
-        [each.now.argmax(axis=0) if each.now.ndim > 1 else each.now for each in choices]
-    )
-    counts = np.bincount(arms, minlength=n_actions)[:n_actions]
-    return bool(counts.max() > 0.9 * counts.sum())
+    arms = [each.now if each.now.ndim == 1 else each.now.argmax(axis=0) for each in by_fold]
+    counts = np.bincount(np.hstack(arms), minlength=n_actions)[:n_actions]
+    return bool(counts.max() > NEARLY_EVERYONE * counts.sum())

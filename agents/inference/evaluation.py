@@ -1,31 +1,46 @@
 """`evaluate`: what logged data say a policy is worth, alone and against the alternatives."""
 
-import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from agents.base import Agent, discount
-from agents.inference import crossfit, jackknife
-from agents.inference import verdict as verdicts
+from agents.estimating.jackknife import Over
+from agents.inference import crossfit
+from agents.inference.checks import bounds, robustness
+from agents.inference.checks.data import data_warnings, linked_rows
+from agents.inference.policies import check_compatible, dataset_for
 from agents.inference.rules import Rule
-from agents.inference.valuation import Valuation, interval
-from agents.inference.values import UNSTABLE, Valued, Values
-from agents.linear.arms import Arms
-from agents.linear.estimators import LinearAgent, plans_for
-from agents.linear.lasting.plan import Lasting
-from clustered_mdp import formats
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.exceptions import InputError
+from agents.inference.values.estimator import Estimate, Values
+from agents.inference.values.setting import Setting
+from agents.inference.verdict import Verdict, causes_in, verdict_on, warn_if_withheld
+from agents.learner import (
+    Declaration,
+    Learner,
+    declaration_of,
+    discount,
+    owner_of,
+    specification_for,
+)
+from agents.nuisance.specification import Lasting, LastingOption, Options
 from clustered_mdp.common.files import PathLike
+from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
-from clustered_mdp.tables.request import Request
-from clustered_mdp.tables.transitions import transitions
 
-FEWEST_EFFECTIVE = 20  # episodes, for a doubly robust value to be worth showing
+# A gain below these shares of the largest reward, and of the value, is rounding error.
+ROUNDING_OF_REWARDS = 1e-7
+ROUNDING_OF_VALUE = 1e-9
+
+UNKNOWN_TRAINING_DATA = Finding(
+    "unknown-training-data",
+    "withhold",
+    "This policy has a fit method, and may have been fitted on these data. It would then seem to "
+    "gain even on pure noise.",
+    "Pass cross_fit=True to learn it anew without the clusters that judge it, or cross_fit=False "
+    "if it never saw these data.",
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,12 +54,14 @@ class Evaluation:
         differences: a row for "behaviour" and for each "always <action>", with that alternative's
             own `value`, and `estimate`, `se`, `lower` and `upper` of the policy's gain over it.
         cross_fitted: whether the policy was learned anew without the clusters that judged it.
-        lasting: what was found to last in the data, and what was done about it.
+        lasting: the subject, cluster and period effects in the data, and what was done about them.
         verdict: "gain" or "no clear gain" over the behaviour, or else "withheld".
         causes: why it is withheld, each with its remedy.
         doubly_robust: for a study, the "value" and the "gain" over the behaviour by that method,
             if its `effective_size`, in episodes, is at least 20.
         caution: says so if the two methods disagree, and is otherwise empty.
+        findings: the checks behind the verdict, each with a `code`, a `severity`, a `message` and
+            a `remedy`.
     """
 
     estimate: float
@@ -55,89 +72,12 @@ class Evaluation:
     gamma: float
     cross_fitted: bool
     lasting: Lasting = field(default_factory=Lasting)
-    verdict: str = verdicts.UNCLEAR
+    verdict: Verdict = "no clear gain"
     causes: tuple[str, ...] = ()
     doubly_robust: pd.DataFrame | None = None
     effective_size: float | None = None
     caution: str = ""
-
-
-def _check_compatible(agent: Agent, data: ClusteredDataset) -> None:
-    ours, theirs = (
-        (agent.state_names_, agent.action_labels_),
-        (data.state_names, data.action_labels),
-    )
-    if agent.n_stages_ != data.n_stages:
-        kinds = [
-            f"a study of {n} stages" if n else "an endless process"
-            for n in (agent.n_stages_, data.n_stages)
-        ]
-        raise InputError(
-            f"The policy is for {kinds[0]}, but the data are of {kinds[1]}. Give both the same "
-            "horizon."
-        )
-    if agent.schema_ and data.schema and ours != theirs:
-        raise InputError(
-            f"The policy has states {ours[0]} and actions {ours[1]}, but the data have {theirs[0]} "
-            f"and {theirs[1]}. Read the table with the same columns, categories and baseline."
-        )
-
-
-def dataset_for(policy: Policy, data: Any, **reading: str | None) -> ClusteredDataset:
-    """A dataset, a saved one, or a table read with the columns that the policy was fitted on."""
-    if isinstance(data, ClusteredDataset):
-        return data
-    schema = getattr(policy, "schema_", None)
-    if isinstance(data, str | os.PathLike) and (schema is None or formats.detect(data)):
-        return ClusteredDataset.load(data)
-    if schema is None:
-        raise InputError("This policy knows no table's columns. Pass a ClusteredDataset.")
-    return ClusteredDataset(**transitions(data, Request.like(schema, **reading), schema))
-
-
-def _held_out(policy: Policy, data: ClusteredDataset, cross_fit: bool | None) -> bool:
-    fitted = isinstance(policy, Agent) and hasattr(policy, "n_actions_")
-    if fitted:
-        _check_compatible(policy, data)
-    if cross_fit is None:
-        return isinstance(policy, Agent) and (not fitted or policy.fingerprint == data.fingerprint)
-    if cross_fit and not hasattr(policy, "get_params"):
-        raise InputError("Cross-fitting learns the policy anew, so it needs fit and get_params.")
-    return cross_fit
-
-
-def _beyond_rounding(gain: Valued, noise: float) -> Valued:
-    """Between two policies that always agree, the gain is exactly 0."""
-    return (
-        gain
-        if abs(gain.value) + np.abs(gain.influence).max() > noise
-        else Valued(0.0, 0 * gain.influence)
-    )
-
-
-def _robust(
-    found: Values, own: Valued, data: ClusteredDataset, fold: Array | None, units: Array, t: float
-) -> dict[str, Any]:
-    """The fields of an `Evaluation` that concern the doubly robust value."""
-    if found.importance is None:
-        return {}
-    rows = np.flatnonzero(data.terminals)
-    weights = found.importance[0 if fold is None else fold[units[rows]], rows]
-    size = float(weights.sum() ** 2 / (weights @ weights + 1e-300))
-    if size < FEWEST_EFFECTIVE:
-        return {"effective_size": size}
-    robust, extra = crossfit.combined(found.robust, fold)
-    table = {
-        "value": interval(robust, t, extra, data.sign),
-        "gain": interval(robust - found.behaviour, t, extra),
-    }
-    apart, caution = interval(robust - own, 1.3 * t, 0.25 * (own - found.behaviour).variance), ""
-    if apart["lower"] > 0 or apart["upper"] < 0:
-        caution = (
-            "The model's value and the doubly robust one differ by more than chance. The state may "
-            "miss something, such as the previous action. In a randomised trial, trust the latter."
-        )
-    return {"doubly_robust": pd.DataFrame(table).T, "effective_size": size, "caution": caution}
+    findings: tuple[Finding, ...] = ()
 
 
 def evaluate(
@@ -146,10 +86,10 @@ def evaluate(
     gamma: float | None = None,
     *,
     level: float = 0.95,
-    over: str = "clusters",
+    over: Over = "clusters",
     cross_fit: bool | None = None,
     correlation: Any = None,
-    lasting: str | None = None,
+    lasting: LastingOption | None = None,
 ) -> Evaluation:
     """A policy's value by fitted Q-evaluation, with jackknife intervals and a verdict.
 
@@ -159,53 +99,113 @@ def evaluate(
         policy: an agent, any object with `predict`, a function of states, or a rule in words such
             as "send if steps < 5000, else none".
         data: a dataset, a saved one, or a table with the columns that the policy was fitted on.
-        gamma: by default the policy's own, or else 1 for a study that ends and 0.9 otherwise.
+        gamma: by default that of one of our agents, or else 1 for a study and 0.9 otherwise.
         over: "clusters" or "blocks", as for `contrast`.
-        cross_fit: by default, on for one of our agents if it was fitted on exactly these data, or
-            not yet at all. Turn it on if its data overlap with these in part.
+        cross_fit: whether to learn the policy anew for each fold, which needs only `fit(data)` and
+            `predict`. By default it is on for one of our agents that has seen these data, or is not
+            fitted yet. For any other object with a `fit`, the verdict is withheld until you say.
         correlation: by default the agent's own, or "exchangeable".
         lasting: as for `GFQI`. By default "auto", whatever the policy, unless it names a method.
     """
     data = dataset_for(policy, data)
-    policy = Rule.parse(policy).on(data) if isinstance(policy, str) else policy
-    usual = getattr(policy, "gamma", 1.0 if data.n_stages else 0.9)
-    gamma = discount(usual if gamma is None else gamma, data)
-    cross_fit, linear = _held_out(policy, data, cross_fit), isinstance(policy, LinearAgent)
-    if correlation is None:
-        correlation = policy.correlation if linear else "exchangeable"
-    if lasting is None:
-        lasting = policy.lasting if linear and policy.lasting != "none" else "auto"
+    if isinstance(policy, str):
+        policy = Rule.parse(policy).on(data)
+    declared = declaration_of(policy)
+    if declared.training:
+        check_compatible(declared.training, data)
+    gamma = discount(declared.gamma if gamma is None else gamma, data)
+    findings = []
+    if cross_fit is None:
+        cross_fit = _needs_cross_fitting(declared, data)
+        if not declared.is_known and isinstance(owner_of(policy), Learner):
+            findings.append(UNKNOWN_TRAINING_DATA)
 
-    chosen = plans_for(policy, data, gamma, lasting)
-    footing = Valuation.of(data, chosen.safe, over, level)
-    units, t, problem = footing.units, footing.t, footing.problem
-    fold = crossfit.folds_of_units(data, units) if cross_fit else None
-    choices = footing.choices([policy]) if fold is None else footing.held_out(policy, fold)
-    if cross_fit and not problem and crossfit.picks_one_action(choices, len(Arms.of(data).actions)):
-        t = jackknife.critical_value(np.bincount(units), over, (1 + level) / 2)
-    found = footing.values(choices, gamma, correlation)
-    own, extra = crossfit.combined(found.policies, fold)
-    noise = 1e-7 * np.abs(data.rewards).max() + 1e-9 * abs(own.value)
-    rows = {
-        name: {"value": data.sign * other.value}
-        | interval(_beyond_rounding(own - other, noise), t, extra * (extra > noise**2))
-        for name, other in {"behaviour": found.behaviour, **found.fixed}.items()
-    }
-    value: dict[str, Any] = interval(own, t, extra, data.sign)
-    causes = [
-        *verdicts.of_data(data, chosen.lasting),
-        *(verdicts.of_fit(policy, data) if cross_fit else ()),
-        *([UNSTABLE] if found.unstable else verdicts.of_value(own.value, value["se"], data, gamma)),
-    ]
-    verdicts.warn_if_withheld(causes)
-    causes += [problem] if problem else []  # that has had its own warning
+    # Choose the estimator.
+    specification = specification_for(declared, data, gamma, _options(declared, lasting))
+    if correlation is None:
+        correlation = declared.correlation or "exchangeable"
+    setting = Setting.of(data, specification.safe, gamma, correlation, over)
+    t = setting.critical_value(level)
+
+    # Ask the policy, or each fold's policy, what it would have done, and value that.
+    fold = None
+    policies = [policy]
+    if cross_fit:
+        fold = crossfit.folds_of_units(data, setting.units)
+        policies = crossfit.held_out_policies(policy, data, fold[setting.units])
+    choices = setting.choices(policies)
+    if (
+        cross_fit
+        and not np.isnan(t)
+        and crossfit.picks_one_action(choices, len(setting.arms.actions))
+    ):
+        t = setting.critical_value((1 + level) / 2)
+    values = setting.estimator.values(choices)
+    value = crossfit.combined(values.policies, fold)
+    interval = (value * data.sign).interval(t)
+    differences = _differences(value, values, data, t)
+    robust = robustness.doubly_robust(values, value, setting, fold, t)
+
+    # Check, and give the verdict.
+    findings += data_warnings(data, specification.lasting)
+    findings += linked_rows(data)
+    if cross_fit:
+        findings += bounds.convergence(declared, data) + bounds.q_range(declared, data)
+    if values.unstable:
+        findings.append(bounds.UNSTABLE_VALUE)
+    else:
+        findings += bounds.value_range(value.value, interval["se"], data, gamma)
+    findings += robust.findings
+    warn_if_withheld(findings)
+    if setting.too_few_units:  # which has had its own warning
+        findings.append(Finding("too-few-clusters", "withhold", setting.too_few_units))
     return Evaluation(
-        **value,
-        differences=pd.DataFrame(rows).T.rename_axis("against"),
+        estimate=interval["estimate"],
+        se=interval["se"],
+        lower=interval["lower"],
+        upper=interval["upper"],
+        differences=differences,
         gamma=gamma,
         cross_fitted=cross_fit,
-        lasting=chosen.lasting,
-        verdict=verdicts.verdict(rows["behaviour"]["lower"], causes),
-        causes=tuple(causes),
-        **_robust(found, own, data, fold, units, t),
+        lasting=specification.lasting,
+        verdict=verdict_on(differences.loc["behaviour", "lower"], findings),
+        causes=causes_in(findings),
+        doubly_robust=robust.table,
+        effective_size=robust.effective_size,
+        caution=robust.caution,
+        findings=tuple(findings),
     )
+
+
+def _needs_cross_fitting(declared: Declaration, data: ClusteredDataset) -> bool:
+    if not declared.is_known:
+        return False
+    return declared.training is None or crossfit.has_seen(declared.training, data)
+
+
+def _options(declared: Declaration, lasting: LastingOption | None) -> Options:
+    """A value must be right even if the learner took the paper's assumptions on trust."""
+    if lasting is None:
+        own = declared.options.lasting if declared.options else "none"
+        lasting = "auto" if own == "none" else own
+    return Options(lasting=lasting)
+
+
+def _differences(value: Estimate, values: Values, data: ClusteredDataset, t: float) -> pd.DataFrame:
+    rounding = ROUNDING_OF_REWARDS * np.abs(data.rewards).max() + ROUNDING_OF_VALUE * abs(
+        value.value
+    )
+    rows = {}
+    for name, other in {"behaviour": values.behaviour, **values.fixed}.items():
+        gain = _without_rounding(value - other, rounding)
+        rows[name] = {"value": data.sign * other.value} | gain.interval(t)
+    return pd.DataFrame(rows).T.rename_axis("against")
+
+
+def _without_rounding(gain: Estimate, rounding: float) -> Estimate:
+    """Between two policies that always agree, the gain is exactly 0."""
+    if gain.extra_variance <= rounding**2:
+        gain = replace(gain, extra_variance=0.0)
+    if abs(gain.value) + np.abs(gain.influence).max() <= rounding:
+        gain = replace(gain, value=0.0, influence=np.zeros_like(gain.influence))
+    return gain

@@ -3,15 +3,16 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from agents.base import discount
+from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.valuation import Valuation, interval
-from agents.inference.values import UNSTABLE
-from agents.inference.verdict import of_data, warn_if_withheld
-from agents.linear.lasting.plan import plans
+from agents.inference.checks.bounds import UNSTABLE_VALUE
+from agents.inference.checks.data import data_warnings
+from agents.inference.values.setting import Setting
+from agents.inference.verdict import warn_if_withheld
+from agents.learner import Learner, declaration_of, discount
+from agents.nuisance.specification import LastingOption, Options, specify
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -24,9 +25,9 @@ def select(
     *,
     folds: int = 5,
     level: float = 0.95,
-    over: str = "clusters",
+    over: Over = "clusters",
     correlation: Any = "exchangeable",
-    lasting: str = "auto",
+    lasting: LastingOption = "auto",
 ) -> pd.DataFrame:
     """The candidates from best to worst, by their cross-fitted values on the same folds.
 
@@ -36,34 +37,55 @@ def select(
 
     Args:
         candidates: agents with `fit` and `predict`, by name or in a list. They stay as they are.
-        gamma: of the value that ranks them. By default the first candidate's.
+        gamma: of the value that ranks them. By default the first candidate's, if it is ours.
         folds: each candidate is fitted this many times.
         level, over, correlation, lasting: as for `evaluate`.
     """
-    named = (
-        candidates if isinstance(candidates, Mapping) else {repr(each): each for each in candidates}
-    )
-    if not isinstance(data, ClusteredDataset) or not 0 < len(named) == len(candidates):
+    if not isinstance(data, ClusteredDataset):
         raise InputError("select takes some candidates that differ, and then a ClusteredDataset.")
-    for name in (name for name, each in named.items() if not hasattr(each, "fit")):
-        raise InputError(f"The candidate {name!r} has no fit. For a fixed policy, use evaluate.")
-    usual = getattr(next(iter(named.values())), "gamma", 1.0 if data.n_stages else 0.9)
-    gamma = discount(usual if gamma is None else gamma, data)
-    chosen = plans(data, gamma, lasting)
-    footing = Valuation.of(data, chosen.safe, over, level)
-    fold = crossfit.folds_of_units(data, footing.units, whole_number("folds", folds, least=2))
-    choices = [each for agent in named.values() for each in footing.held_out(agent, fold)]
-    found = footing.values(choices, gamma, correlation)
-    warn_if_withheld([*of_data(data, chosen.lasting), *[UNSTABLE] * found.unstable])
-    by_fold = dict(
-        zip(named, np.reshape(np.array(found.policies, object), (len(named), -1)), strict=True)
-    )
-    valued = {name: crossfit.combined(each, fold) for name, each in by_fold.items()}
-    ranked, rows = sorted(named, key=lambda name: -valued[name][0].value), {}
+    named = _by_name(candidates)
+    if gamma is None:
+        gamma = declaration_of(next(iter(named.values()))).gamma
+    gamma = discount(gamma, data)
+    specification = specify(data, gamma, Options(lasting=lasting))
+    setting = Setting.of(data, specification.safe, gamma, correlation, over)
+    t = setting.critical_value(level)
+
+    fold = crossfit.folds_of_units(data, setting.units, whole_number("folds", folds, least=2))
+    choices = []
+    for learner in named.values():
+        choices += setting.choices(crossfit.held_out_policies(learner, data, fold[setting.units]))
+    values = setting.estimator.values(choices)
+    findings = data_warnings(data, specification.lasting)
+    if values.unstable:
+        findings.append(UNSTABLE_VALUE)
+    warn_if_withheld(findings)
+
+    n_folds = fold.max() + 1
+    by_fold = {
+        name: values.policies[i * n_folds : (i + 1) * n_folds] for i, name in enumerate(named)
+    }
+    overall = {name: crossfit.combined(each, fold) for name, each in by_fold.items()}
+    ranked = sorted(named, key=lambda name: -overall[name].value)
+    rows = {}
     for name in ranked:
-        own = interval(valued[name][0], footing.t, valued[name][1], data.sign)
-        gain, extra = crossfit.combined(by_fold[name] - by_fold[ranked[0]], fold)
-        rows[name] = {"value": own["estimate"], "value_se": own["se"]} | interval(
-            gain, footing.t, extra
-        )
+        value = (overall[name] * data.sign).interval(t)
+        pairs = zip(by_fold[name], by_fold[ranked[0]], strict=True)
+        gain = crossfit.combined([own - best for own, best in pairs], fold)
+        rows[name] = {"value": value["estimate"], "value_se": value["se"]} | gain.interval(t)
     return pd.DataFrame(rows).T.rename_axis("candidate")
+
+
+def _by_name(candidates: Mapping[str, Any] | Sequence[Any]) -> Mapping[str, Any]:
+    if isinstance(candidates, Mapping):
+        named = candidates
+    else:
+        named = {repr(each): each for each in candidates}
+    if not named or len(named) < len(candidates):
+        raise InputError("select takes some candidates that differ, and then a ClusteredDataset.")
+    for name, candidate in named.items():
+        if not isinstance(candidate, Learner):
+            raise InputError(
+                f"The candidate {name!r} has no fit. For a fixed policy, use evaluate."
+            )
+    return named

@@ -4,9 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.inference import verdict as verdicts
+from agents.estimating.design import stage_means
 from agents.inference.evaluation import Evaluation
-from agents.linear.design import stage_means
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
@@ -63,7 +62,7 @@ def outcome(data: ClusteredDataset) -> str:
 
 def headline(verdict: str, evaluation: Evaluation | None, data: ClusteredDataset) -> str:
     """What the verdict means. One that is withheld quotes no figure."""
-    if evaluation is None or verdict == verdicts.WITHHELD:
+    if evaluation is None or verdict == "withheld":
         return "The estimate cannot be trusted as it stands."
     scale = Scale.of(data, evaluation.gamma)
     gain = evaluation.differences.loc["behaviour"] * scale.factor
@@ -74,5 +73,5 @@ def headline(verdict: str, evaluation: Evaluation | None, data: ClusteredDataset
     else:
         found = f"shows no gain in {outcome(data).rstrip(',')}: {found}"
     meaning = "is a loss beyond chance" if gain["upper"] < 0 else "could be chance"
-    meaning = "is a gain beyond chance" if verdict == verdicts.GAIN else meaning
+    meaning = "is a gain beyond chance" if verdict == "gain" else meaning
     return f"Against what was done in the data, the policy {found}. That {meaning}."

@@ -4,25 +4,33 @@ from collections.abc import Callable
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 
-STRICT, WIDESPREAD = 0.998, 0.2
+LEVEL = 0.95
+# Among many states, some lower bound is positive by chance. So it must be positive in this share
+# of the states, or in any state at the strict level.
+WIDESPREAD = 0.2
+STRICT_LEVEL = 0.998
+SAMPLE = 2000  # states, enough to tell that share
 
 
-def departs(clear: Callable[[float], Array]) -> bool:
-    """Among many states, some bound is positive by chance. So many must be, or one by far."""
-    return bool(clear(0.95).any(axis=1).mean() > WIDESPREAD or clear(STRICT).any())
+def departs(clear_at: Callable[[float], BoolArray]) -> bool:
+    """Whether to leave the baseline anywhere, given the (n, K) clear gains at each level."""
+    is_widespread = clear_at(LEVEL).any(axis=1).mean() > WIDESPREAD
+    return bool(is_widespread or clear_at(STRICT_LEVEL).any())
 
 
-def clear_gains(q: Array, lower: Callable[[Array], Array]) -> Array:
-    """(N, n_actions) whether each action's `lower` bound over the baseline is positive."""
+def clear_gains(q: FloatArray, lower_bounds: Callable[[IntArray], FloatArray]) -> BoolArray:
+    """(N, n_actions) whether the lower bound of each action's gain over the baseline is positive."""
+    allowed = np.isfinite(q)
     clear = np.zeros(q.shape, bool)
-    for action in np.flatnonzero(np.isfinite(q).any(axis=0)):
-        clear[:, action] = lower(np.full(len(q), action)) > 0
-    return clear & np.isfinite(q)
+    for action in np.flatnonzero(allowed.any(axis=0)):
+        clear[:, action] = lower_bounds(np.full(len(q), action)) > 0
+    return clear & allowed
 
 
-def cautious_actions(q: Array, clear: Array) -> Array:
-    """The best of the clear gains, or else the first action that is possible."""
-    best = np.where(clear, q, -np.inf).argmax(axis=1)
-    return np.where(clear.any(axis=1), best, np.isfinite(q).argmax(axis=1))
+def cautious_actions(q: FloatArray, clear: BoolArray) -> IntArray:
+    """The best of the clear gains, or else the first action that is allowed."""
+    best_clear = np.where(clear, q, -np.inf).argmax(axis=1)
+    first_allowed = np.isfinite(q).argmax(axis=1)
+    return np.where(clear.any(axis=1), best_clear, first_allowed)

@@ -16,16 +16,20 @@ from sklearn.linear_model import RidgeCV
 from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 
-from agents.linear.correlation import INDEPENDENCE
-from agents.linear.design import Chunk, Design
-from agents.linear.equation import bellman_terms, total
-from agents.linear.weights import Weights
+from agents.estimating.correlation import INDEPENDENCE
+from agents.estimating.design import Chunk, Design
+from agents.estimating.equation import bellman_terms, total
+from agents.estimating.weights import Weights
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import folds, shuffled_ranks
 
-N_LANDMARKS, N_FOLDS, FEWEST_ROWS = 100, 3, 20
+N_LANDMARKS = 100  # of the kernel's approximation, whose cost grows with their square
+RIDGES = np.logspace(-3, 3, 7)
+N_FOLDS = 3
+FEWEST_ROWS = 20  # an arm with fewer keeps φ as its instrument
+RANK_TOLERANCE = 1e-12
 SAMPLE = 2**25  # the most numbers that a regressor is trained on
 
 
@@ -49,10 +53,12 @@ class _Predicted:
     mapping: Array
 
     def __call__(self, chunk: Chunk) -> Array:
-        current, inputs = chunk.current.dense(), self.inputs(chunk.data.states[chunk.rows])
+        current = chunk.current.dense()
+        inputs = self.inputs(chunk.data.states[chunk.rows])
         predicted = np.zeros(current.T.shape)
         for (arm, k), model in self.models.items():
-            if (own := (chunk.arms == arm) & (self.fold[chunk.rows] == k)).any():
+            own = (chunk.arms == arm) & (self.fold[chunk.rows] == k)
+            if own.any():
                 predicted[own] = model.predict(inputs[own]).reshape(-1, len(current))
         return current - self.mapping @ predicted.T
 
@@ -72,7 +78,7 @@ def _regression(choice: Any, data: ClusteredDataset, ranks: Array) -> tuple[Any,
     # Kernel ridge through Nyström's approximation, whose cost is linear in the rows.
     landmarks = (data.states[ranks < N_LANDMARKS] - center) / scale
     kernel = Nystroem(gamma=1 / len(center), n_components=len(landmarks), random_state=0)
-    regressor = RidgeCV(alphas=np.logspace(-3, 3, 7))
+    regressor = RidgeCV(alphas=RIDGES)
     return regressor, partial(_inputs, center, scale, kernel.fit(landmarks))
 
 
@@ -80,22 +86,24 @@ def instruments(
     choice: Any, design: Design, next_arms: Array, gamma: float, ridge: float
 ) -> Callable[[Chunk], Array]:
     """`ridge` steadies the linear part in a basis that only a prior can carry."""
-    data, size = design.data, design.size
+    data = design.data
+    size = design.size
     sums = total(design, bellman_terms(design, Weights(INDEPENDENCE), next_arms))
     gram = sums["current"] + ridge * np.eye(size)
-    linear = sums["following"].T @ np.linalg.pinv(gram, rcond=1e-12, hermitian=True)
+    linear = sums["following"].T @ np.linalg.pinv(gram, rcond=RANK_TOLERANCE, hermitian=True)
     ranks = shuffled_ranks(data, np.arange(len(data)))
     rows = np.flatnonzero(ranks < SAMPLE // (size + N_LANDMARKS))
     sample = design.chunk(rows, data.blocks.take(rows))
     beyond = (sample.following(next_arms).dense() - linear @ sample.current.dense()).T
     regressor, inputs = _regression(choice, data, ranks)
     # Predicted out of fold: a row's own next state would tie its instrument to its TD error.
-    fold, known = folds(data, N_FOLDS), inputs(data.states[rows])
-    models = {
-        (arm, k): clone(regressor).fit(known[train], beyond[train])
-        for arm, k in np.ndindex(len(design.arms), N_FOLDS)
-        if (train := (sample.arms == arm) & (fold[rows] != k)).sum() >= FEWEST_ROWS
-    }
+    fold = folds(data, N_FOLDS)
+    known = inputs(data.states[rows])
+    models = {}
+    for arm, k in np.ndindex(len(design.arms), N_FOLDS):
+        training = (sample.arms == arm) & (fold[rows] != k)
+        if training.sum() >= FEWEST_ROWS:
+            models[arm, k] = clone(regressor).fit(known[training], beyond[training])
     mapping = gamma * np.linalg.inv(np.eye(size) - gamma * linear)
     predicted = _Predicted(models, inputs, fold, mapping)
     return Listed(predicted(sample)) if len(rows) == len(data) else predicted

@@ -15,7 +15,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg, special
 
-from clustered_mdp.common.arrays import Array
+from agents.estimating.linalg import TINY
+from agents.estimating.stages import NOT_A_COSINE
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 
 
 class Grid(NamedTuple):
@@ -27,63 +29,105 @@ class Grid(NamedTuple):
     variations: tuple[float, ...] = (0.01, 0.2, 1)  # how far a study's stages differ
 
 
+# For the policy. The scales run from effects that no trial could find to ones that dwarf the noise.
 ADAPTIVE = Grid(
-    (0.03, 0.15, 0.7, 3), (0.01, 0.03, 0.1, 0.3, 1), (0.1, 0.25, 0.6), (1, 0.4, 0.15, 0.05)
+    level_scales=(0.03, 0.15, 0.7, 3),
+    contrast_scales=(0.01, 0.03, 0.1, 0.3, 1),
+    decays=(0.1, 0.25, 0.6),
+    densities=(1, 0.4, 0.15, 0.05),
 )
 # For intervals. It leaves low orders all but free, and is always rougher than the data suggest, so
 # that shrinkage brings next to no bias.
-WIDE = Grid((3,), (1,), (0.2, 0.45, 0.8), (1,), (0.3, 0.88, 0.92), (1,))
-FLAT = 1e4  # the level's intercept is left free
+WIDE = Grid(
+    level_scales=(3,),
+    contrast_scales=(1,),
+    decays=(0.2, 0.45, 0.8),
+    densities=(1,),
+    used_decays=(0.3, 0.88, 0.92),
+    variations=(1,),
+)
+FLAT = 1e4  # the standard deviation of the level's intercept, which leaves it free
+SMALLEST_SHAPE = 1e-7  # keeps the precision of high orders finite
+# The least share of a coefficient's variance that varies over a study's stages: in the level,
+# and in the functions of a long study's end.
+LEAST_LEVEL_VARIATION = 0.2
+LEAST_END_VARIATION = 0.1
+LEAST_RELEVANCE = 0.01  # a term keeps this share of its prior variance, so that it can come back
+FEWEST_RELEVANT = 0.75  # a density is tried if it expects about one relevant term, or more
+
+# Points of the grid that the data all but rule out cost time and change nothing.
+RULED_OUT = 20  # in log evidence
+NEGLIGIBLE_WEIGHT = 1e-3
+NUMBERS_PER_BATCH = 10**4  # in one matrix, for each batch that the grid is cut into
+JITTER = 1e-11  # so that rounding does not make a singular matrix indefinite
+HUGE = 1e300
+LEAST_REMAINDER = 1e-12
 
 
-def _spread(order: Array, rough: Array, variation: float) -> Array:
-    """How a term's deviation is shared out over the stages' functions. At 1, all are alike."""
-    weights = np.where(rough > 0, np.maximum(rough, 1.0) ** (0 if variation == 1 else -2), 0)
-    totals = np.bincount(order, weights)[order] / np.bincount(order, rough == 0)[order]
-    variation_of = np.where(totals > 0, totals / (totals + 1) if variation == 1 else variation, 0)
-    shares = np.where(rough == 0, 1 - variation_of, variation_of * weights / np.maximum(totals, 1))
-    return np.sqrt(np.where(rough < 0, max(variation, 0.1) / 2, shares))
+def _over_stages(orders: IntArray, roughness: IntArray, variation: float) -> FloatArray:
+    """How a term's standard deviation is shared out over the functions of the stage.
+
+    The cosines get `variation` of the variance, the slower ones more. At 1, all are alike.
+    """
+    is_constant = roughness == 0
+    exponent = 0 if variation == 1 else -2
+    weights = np.where(roughness > 0, np.maximum(roughness, 1.0) ** exponent, 0)
+    n_terms = np.bincount(orders, is_constant)[orders]
+    totals = np.bincount(orders, weights)[orders] / n_terms
+    varying_share = totals / (totals + 1) if variation == 1 else variation
+    varying_share = np.where(totals > 0, varying_share, 0)
+    shares = np.where(
+        is_constant, 1 - varying_share, varying_share * weights / np.maximum(totals, 1)
+    )
+    shares[roughness == NOT_A_COSINE] = max(variation, LEAST_END_VARIATION) / 2
+    return np.sqrt(shares)
 
 
 @lru_cache(maxsize=16)
 def _precisions(
     grid: Grid, orders: tuple[int, ...], roughness: tuple[int, ...], n_actions: int, n_arms: int
-) -> tuple[Array, Array]:
+) -> tuple[FloatArray, FloatArray]:
     """The rotation from arms to level and contrasts, and (G, P) prior precisions after it."""
-    order, rough = np.array(orders), np.array(roughness)
-    shares = np.sqrt(np.bincount(order, rough == 0)[order])
-    sds = []
+    order = np.array(orders)
+    rough = np.array(roughness)
+    n_terms = np.bincount(order, rough == 0)[order]
+    variations = grid.variations if rough.any() else (0,)
+    deviations = []
     for level_scale, contrast_scale, decay, variation in product(
-        grid.level_scales,
-        grid.contrast_scales,
-        grid.decays,
-        grid.variations if rough.any() else [0],
+        grid.level_scales, grid.contrast_scales, grid.decays, variations
     ):
-        shape = np.maximum(decay ** np.maximum(order - 1, 0), 1e-7) / shares
-        level = level_scale * shape * _spread(order, rough, max(variation, 0.2))
-        level[order == 0] = np.where(rough[order == 0], FLAT**0.5, FLAT)
-        shape *= _spread(order, rough, variation)
-        contrasts = [np.sqrt(2) * contrast_scale * shape] * (n_actions - 1)
-        unavailable = [level] * (n_arms - n_actions)  # its arm is a level of its own
-        sds.append(np.concatenate([np.sqrt(n_actions) * level, *contrasts, *unavailable]))
-    arms = linalg.block_diag(linalg.helmert(n_actions, full=True), np.eye(n_arms - n_actions))
-    return np.kron(arms, np.eye(len(order))), np.array(sds) ** -2.0
+        shape = np.maximum(decay ** np.maximum(order - 1, 0), SMALLEST_SHAPE) / np.sqrt(n_terms)
+        level_variation = max(variation, LEAST_LEVEL_VARIATION)
+        level = level_scale * shape * _over_stages(order, rough, level_variation)
+        level[order == 0] = np.where(rough[order == 0], np.sqrt(FLAT), FLAT)
+        contrast = contrast_scale * shape * _over_stages(order, rough, variation)
+        # The factors undo the scaling of the rotation. The unavailable have a level of their own.
+        parts = [np.sqrt(n_actions) * level]
+        parts += [np.sqrt(2) * contrast] * (n_actions - 1)
+        parts += [level] * (n_arms - n_actions)
+        deviations.append(np.concatenate(parts))
+    of_arms = linalg.block_diag(linalg.helmert(n_actions, full=True), np.eye(n_arms - n_actions))
+    return np.kron(of_arms, np.eye(len(order))), 1 / np.array(deviations) ** 2
 
 
-def _log_evidence(gram: Array, pull: Array, precisions: Array) -> Array:
+def _log_evidence(gram: FloatArray, score: FloatArray, precisions: FloatArray) -> FloatArray:
     """½ (uᵀ(G + Λ)⁻¹u − log|G + Λ| + log|Λ|). Bordering by u gets both from one factorisation."""
-    size = len(pull)
+    size = len(score)
     bordered = np.empty((len(precisions), size + 1, size + 1))
     bordered[:, :size, :size] = gram
-    bordered[:, size, :size] = bordered[:, :size, size] = pull
+    bordered[:, size, :size] = score
+    bordered[:, :size, size] = score
+    bordered[:, size, size] = HUGE
     np.einsum("gii->gi", bordered)[:, :size] += precisions
-    bordered[:, size, size] = 1e300
     factor = np.linalg.cholesky(bordered)
-    roots = np.einsum("gii->gi", factor)[:, :size]
-    return (factor[:, size, :size] ** 2 + np.log(precisions / roots**2)).sum(axis=1) / 2
+    whitened_score = factor[:, size, :size]
+    diagonal = np.einsum("gii->gi", factor)[:, :size]
+    return (whitened_score**2 + np.log(precisions / diagonal**2)).sum(axis=1) / 2
 
 
-def _spike_and_slab(prior: Array, posterior: Array, means: Array, densities: Array) -> Array:
+def _spike_and_slab(
+    prior: FloatArray, posterior: FloatArray, means: FloatArray, densities: FloatArray
+) -> FloatArray:
     """Factors for the prior variances of n terms, of which only some share may matter.
 
     `prior` and `posterior` are (n,) variances, and `means` is (contrasts, n). The factors make a
@@ -91,74 +135,105 @@ def _spike_and_slab(prior: Array, posterior: Array, means: Array, densities: Arr
     `densities` has prior weight in proportion to itself.
     """
     information = np.maximum(1 / posterior - 1 / prior, 0)  # from the data alone
-    share, slab = densities[:, None], prior / densities[:, None]
-    kept = slab / (1 + information * slab)
-    log_ratio = (
-        kept * ((means / posterior) ** 2).sum(axis=0) + len(means) * np.log(kept / slab)
-    ) / 2
-    evidence = np.logaddexp(np.log(share) + log_ratio, np.log(1 - share + 1e-300))
-    inclusion = np.exp(np.log(share) + log_ratio - evidence)
-    kept = special.softmax(evidence.sum(axis=1) + np.log(densities)) @ (inclusion * kept)
-    return np.maximum(kept / np.maximum(1 - information * kept, 1e-12) / prior, 0.01)
+    squared_scores = ((means / posterior) ** 2).sum(axis=0)
+    density = densities[:, None]
+    slab_prior = prior / density
+    slab_posterior = slab_prior / (1 + information * slab_prior)
+    occam = len(means) * np.log(slab_posterior / slab_prior)
+    log_slab = np.log(density) + (slab_posterior * squared_scores + occam) / 2
+    log_evidence = np.logaddexp(log_slab, np.log(1 - density + TINY))
+    inclusion = np.exp(log_slab - log_evidence)
+
+    density_weights = special.softmax(log_evidence.sum(axis=1) + np.log(densities))
+    mixed_posterior = density_weights @ (inclusion * slab_posterior)
+    matching_prior = mixed_posterior / np.maximum(
+        1 - information * mixed_posterior, LEAST_REMAINDER
+    )
+    return np.maximum(matching_prior / prior, LEAST_RELEVANCE)
 
 
 class Prior:
+    """The grid of Gaussian priors for one basis. Its methods take the data as three sums.
+
+    `information` is Σ φᵀC⁻¹φ and `score` is Σ φᵀC⁻¹y, for targets y of the given `variance`.
+    """
+
     def __init__(
-        self, grid: Grid, orders: Array, n_actions: int, n_arms: int, roughness: Array | None = None
+        self,
+        grid: Grid,
+        orders: IntArray,
+        n_actions: int,
+        n_arms: int,
+        roughness: IntArray | None = None,
     ) -> None:
-        rough = 0 * orders if roughness is None else roughness
-        shape = tuple(orders), tuple(rough), n_actions, n_arms
+        if roughness is None:
+            roughness = np.zeros_like(orders)
+        shape = (tuple(orders), tuple(roughness), n_actions, n_arms)
         self._rotation, self._precisions = _precisions(grid, *shape)
-        used = grid._replace(decays=grid.used_decays or grid.decays)
-        self._used = _precisions(used, *shape)[1]
+        _, self._used = _precisions(grid._replace(decays=grid.used_decays or grid.decays), *shape)
         self._densities = np.array(grid.densities)
-        places = np.arange(n_arms * len(orders)).reshape(n_arms, -1)
-        self._groups = [  # the positions of one order's terms, in the level or in the contrasts
-            part[:, (orders == order) & (rough == 0)]
-            for part in (places[:1], places[1:n_actions])
-            for order in np.flatnonzero(np.bincount(orders, rough == 0) > 1)
-            if len(part) and len(grid.densities) > 1
-        ]
+        self._groups = []
+        if len(grid.densities) > 1:
+            self._groups = _groups_of_one_order(orders, roughness == 0, n_actions)
 
-    def _weigh(self, information: Array, score: Array, variance: float) -> tuple[Array, ...]:
-        """The Gram matrix and the score in level and contrasts, and the grid's log evidence."""
-        rotation, size = self._rotation, len(score)
-        gram, pull = rotation @ information @ rotation.T / variance, rotation @ score / variance
-        gram.flat[:: size + 1] *= 1 + 1e-11  # rounding must not make a singular matrix indefinite
-        batches = np.array_split(self._precisions, min(len(self._precisions), 1 + size**2 // 10**4))
-        return gram, pull, np.concatenate([_log_evidence(gram, pull, batch) for batch in batches])
-
-    def narrowed(self, information: Array, score: Array, variance: float) -> "Prior":
-        """For much the same data: without the grid's points that these all but rule out."""
-        evidence, narrow = self._weigh(information, score, variance)[2], copy(self)
-        kept = evidence > evidence.max() - 20
-        narrow._precisions, narrow._used = self._precisions[kept], self._used[kept]
-        return narrow
-
-    def penalty(self, information: Array, score: Array, variance: float) -> Array:
-        """Λ such that (information + Λ)⁻¹ score is the posterior mean, averaged over the grid.
-
-        `information` is Σ φᵀC⁻¹φ and `score` is Σ φᵀC⁻¹y, for targets y of the given variance.
-        """
-        rotation, (gram, pull, evidence) = self._rotation, self._weigh(information, score, variance)
+    def penalty(self, information: FloatArray, score: FloatArray, variance: float) -> FloatArray:
+        """Λ such that (information + Λ)⁻¹ score is the posterior mean, averaged over the grid."""
+        rotation = self._rotation
+        gram, score = self._rotated(information, score, variance)
+        evidence = self._evidence(gram, score)
         # Negligible weights go to zero, continuously, which saves inverting their matrices.
-        weights = np.maximum(np.exp(evidence - evidence.max()) - 1e-3, 0)
-        weights, precisions = weights[weights > 0] / weights.sum(), self._used[weights > 0]
+        weights = np.exp(evidence - evidence.max()) - NEGLIGIBLE_WEIGHT
+        precisions = self._used[weights > 0]
+        weights = weights[weights > 0] / weights[weights > 0].sum()
         if self._groups:
-            precisions = precisions / self._relevance(gram, pull, weights @ (1 / precisions))
+            precisions = precisions / self._relevance(gram, score, weights @ (1 / precisions))
         if len(weights) == 1:
             return variance * (rotation.T * precisions[0]) @ rotation
-        covariance = sum(
-            w * np.linalg.inv(gram + np.diag(p)) for w, p in zip(weights, precisions, strict=True)
-        )
+        covariance = np.zeros_like(gram)
+        for weight, precision in zip(weights, precisions, strict=True):
+            covariance += weight * np.linalg.inv(gram + np.diag(precision))
         return variance * rotation.T @ (np.linalg.inv(covariance) - gram) @ rotation
 
-    def _relevance(self, gram: Array, pull: Array, prior: Array) -> Array:
-        covariance, factors = np.linalg.inv(gram + np.diag(1 / prior)), np.ones(len(pull))
-        means, posterior = covariance @ pull, covariance.diagonal()
+    def narrowed(self, information: FloatArray, score: FloatArray, variance: float) -> "Prior":
+        """For much the same data: without the grid's points that these all but rule out."""
+        evidence = self._evidence(*self._rotated(information, score, variance))
+        kept = evidence > evidence.max() - RULED_OUT
+        narrow = copy(self)
+        narrow._precisions = self._precisions[kept]
+        narrow._used = self._used[kept]
+        return narrow
+
+    def _rotated(
+        self, information: FloatArray, score: FloatArray, variance: float
+    ) -> tuple[FloatArray, FloatArray]:
+        """The Gram matrix and the score, in level and contrasts and for unit variance."""
+        gram = self._rotation @ information @ self._rotation.T / variance
+        np.einsum("ii->i", gram)[:] *= 1 + JITTER
+        return gram, self._rotation @ score / variance
+
+    def _evidence(self, gram: FloatArray, score: FloatArray) -> FloatArray:
+        """(G,) the log marginal likelihood of each point of the grid."""
+        n_batches = min(len(self._precisions), 1 + gram.size // NUMBERS_PER_BATCH)
+        batches = np.array_split(self._precisions, n_batches)
+        return np.concatenate([_log_evidence(gram, score, batch) for batch in batches])
+
+    def _relevance(self, gram: FloatArray, score: FloatArray, prior: FloatArray) -> FloatArray:
+        """(P,) factors that move each order's variance to the terms that the data support."""
+        covariance = np.linalg.inv(gram + np.diag(1 / prior))
+        means = covariance @ score
+        posterior = covariance.diagonal()
+        factors = np.ones(len(score))
         for group in self._groups:
-            densities = self._densities[self._densities * group.shape[1] > 0.75]
+            densities = self._densities[self._densities * group.shape[1] > FEWEST_RELEVANT]
             factors[group] = _spike_and_slab(
                 prior[group[0]], posterior[group].mean(axis=0), means[group], densities
             )
         return factors
+
+
+def _groups_of_one_order(orders: IntArray, eligible: BoolArray, n_actions: int) -> list[IntArray]:
+    """The positions of each order's terms, if it has several: in the level, and in the contrasts."""
+    positions = np.arange(n_actions * len(orders)).reshape(n_actions, -1)
+    shared_orders = np.flatnonzero(np.bincount(orders, eligible) > 1)
+    parts = [positions[:1], positions[1:]] if n_actions > 1 else [positions]
+    return [part[:, (orders == order) & eligible] for part in parts for order in shared_orders]

@@ -6,72 +6,117 @@ from typing import Any
 
 import numpy as np
 
-from agents.linear import adaptive, stages
-from agents.linear.arms import Arms
-from agents.linear.basis import Basis
-from agents.linear.fitting import Fit, Settings, fit_basis, protected
-from agents.linear.lasting.plan import plans
+from agents.estimating.arms import Arms
+from agents.estimating.basis import Basis
+from agents.estimating.stages import Staged, basis_of_degree, basis_of_size
+from agents.estimating.transformers import Transformed
+from agents.linear import adaptive
+from agents.linear.fitting import PILOT_TOLERANCE, Fit, Settings, adjusted, fit_basis
 from agents.linear.prior import ADAPTIVE
-from agents.linear.transformers import Transformed
+from agents.nuisance.specification import specify
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.horizon import FEW_STAGES
 from clustered_mdp.data.sampling import folds
 
-CV_DEGREES, CV_FOLDS, CV_LARGEST = (1, 2, 3, 4), 5, 1000
-STUDY = 240  # coefficients, about, in the default's basis for a study that ends
+# The paper's protocol.
+CV_DEGREES = (1, 2, 3, 4)
+CV_FOLDS = 5
+# A degree with more coefficients than these limits allow would only overfit, slowly.
+CV_MOST_COEFFICIENTS = 1000
+CV_ROWS_PER_COEFFICIENT = 8
+CV_ALWAYS_AFFORDABLE = 10
+CV_TOLERANCE = 1e-4
+CV_TIE = 1e-6  # degrees whose losses are this close, as on two-valued states, are equally good
+CV_LONG = 50_000  # rows, from which a progress bar is shown
+
+STUDY_COEFFICIENTS = 240  # about, in the default's basis for a study that ends
 
 
-def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
-    """The paper's protocol: the degree with the least squared TD error on held-out clusters."""
-    dim, arms = (
-        data.states.shape[1] - bool(data.n_stages),
-        len(Arms.of(data)) * (data.n_stages or 1),
-    )
-    largest = min(CV_LARGEST, max(len(data) // 8, 10))  # larger bases would only overfit, slowly
-    degrees = [d for d in CV_DEGREES if d == 1 or math.comb(dim + d, d) * arms <= largest]
-    if len(degrees) == 1 or len(data) < CV_FOLDS:
-        return 1
-    fold, losses = folds(data, CV_FOLDS), np.zeros(len(degrees))
-    rough = replace(settings, tolerance=1e-4)
-    for k in track(range(CV_FOLDS), "Choosing the degree", CV_FOLDS, long=len(data) > 50_000):
-        train, test = data.subset(fold != k), data.subset(fold == k)
-        for i, degree in enumerate(degrees):
-            errors = fit_basis(train, stages.of_degree(train, degree), rough).q.td_errors(test)
-            errors = errors[np.isfinite(errors)]  # an action may occur in the held-out fold alone
-            losses[i] += errors @ errors
-    # Degrees that tie, as they do on two-valued states, give way to the lowest.
-    return degrees[int(np.argmax(losses <= losses.min() * (1 + 1e-6)))]
+def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings) -> Fit:
+    """The paper's fit is the answer if the specification tests pass, and otherwise a pilot."""
+    specification = specify(data, settings.gamma, settings.options)
+    adjustment = specification.precise
+    if adjustment is None:
+        return replace(
+            _papers_fit(data, degree, transformer, settings), specification=specification
+        )
+
+    rough = replace(settings, model_variance=False, phi_star="linear", tolerance=PILOT_TOLERANCE)
+    pilot = _papers_fit(data, degree, transformer, rough)
+    pilot = replace(pilot, settings=settings, specification=specification)
+    found = adjusted(pilot, adjustment, pilot.q.basis, ADAPTIVE if degree == "auto" else None)
+    if found.solution.converged or degree != "auto" or transformer is not None:
+        return found
+    for order in adaptive.FALLBACK_ORDERS:
+        smaller = adjusted(pilot, adjustment, adaptive.first_basis(data, order), ADAPTIVE)
+        if smaller.solution.converged:
+            return replace(smaller, notes=(adaptive.fell_back(smaller.q.basis),))
+    return found
 
 
 def _papers_fit(
     data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings
 ) -> Fit:
     if transformer is not None:
-        own = slice(-1 if data.n_stages else None)
-        basis: Basis = Transformed.fit(transformer, data.states[:, own], data.next_states[:, own])
-        if count := data.n_stages:
-            basis = stages.Staged(basis, count, (min(count, 6),) * 3 if degree == "auto" else None)
-        return fit_basis(data, basis, settings, ADAPTIVE if degree == "auto" else None)
+        shrunk = degree == "auto"
+        basis = _transformed_basis(data, transformer, shrunk)
+        return fit_basis(data, basis, settings, ADAPTIVE if shrunk else None)
     if degree == "auto" and data.n_stages:
-        return fit_basis(data, stages.of_size(data, STUDY // data.n_actions), settings, ADAPTIVE)
+        basis = basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions)
+        return fit_basis(data, basis, settings, ADAPTIVE)
     if degree == "auto":
         return adaptive.fit(data, settings)
-    chosen = cross_validated_degree(data, settings) if degree == "cv" else int(degree)
-    return fit_basis(data, stages.of_degree(data, chosen), settings)
+    if degree == "cv":
+        degree = cross_validated_degree(data, settings)
+    return fit_basis(data, basis_of_degree(data, int(degree)), settings)
 
 
-def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings) -> Fit:
-    """The paper's fit is the answer where nothing lasts, and otherwise the pilot for another."""
-    chosen = plans(data, settings.gamma, settings.lasting)
-    if not chosen.precise:
-        return replace(_papers_fit(data, degree, transformer, settings), plans=chosen)
-    rough = replace(settings, model_variance=False, phi_star="linear", tolerance=1e-3)
-    pilot = replace(_papers_fit(data, degree, transformer, rough), settings=settings, plans=chosen)
-    found = protected(pilot, chosen.precise, pilot.q.basis, ADAPTIVE if degree == "auto" else None)
-    if found.solution.converged or degree != "auto" or transformer is not None:
-        return found
-    for highest in (2, 1):
-        smaller = protected(pilot, chosen.precise, adaptive.first_basis(data, highest), ADAPTIVE)
-        if smaller.solution.converged:
-            return replace(smaller, notes=(adaptive.fell_back(smaller.q.basis),))
-    return found
+def _transformed_basis(data: ClusteredDataset, transformer: Any, shrunk: bool) -> Basis:
+    if not data.n_stages:
+        return Transformed.fit(transformer, data.states, data.next_states)
+    inner = Transformed.fit(transformer, data.states[:, :-1], data.next_states[:, :-1])
+    n_cosines = min(data.n_stages, FEW_STAGES)
+    return Staged(inner, data.n_stages, (n_cosines,) * 3 if shrunk else None)
+
+
+def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
+    """The paper's protocol: the degree with the least squared TD error on held-out clusters."""
+    degrees = _affordable_degrees(data)
+    if len(degrees) == 1 or len(data) < CV_FOLDS:
+        return 1
+    fold = folds(data, CV_FOLDS)
+    rough = replace(settings, tolerance=CV_TOLERANCE)
+    losses = np.zeros(len(degrees))
+    for k in track(range(CV_FOLDS), "Choosing the degree", CV_FOLDS, long=len(data) > CV_LONG):
+        training = data.subset(fold != k)
+        held_out = data.subset(fold == k)
+        for i, degree in enumerate(degrees):
+            q = fit_basis(training, basis_of_degree(training, degree), rough).q
+            errors = q.td_errors(held_out)
+            errors = errors[np.isfinite(errors)]  # an action may occur in the held-out fold alone
+            losses[i] += errors @ errors
+    among_the_best = losses <= losses.min() * (1 + CV_TIE)
+    return degrees[int(np.argmax(among_the_best))]
+
+
+def _affordable_degrees(data: ClusteredDataset) -> list[int]:
+    n_variables = data.states.shape[1] - bool(data.n_stages)
+    n_copies = len(Arms.of(data)) * max(data.n_stages, 1)
+    most = max(len(data) // CV_ROWS_PER_COEFFICIENT, CV_ALWAYS_AFFORDABLE)
+    most = min(most, CV_MOST_COEFFICIENTS)
+    return [
+        degree
+        for degree in CV_DEGREES
+        if degree == 1 or math.comb(n_variables + degree, degree) * n_copies <= most
+    ]
+
+
+def fit_again(data: ClusteredDataset, basis: Basis, shrunk: bool, settings: Settings) -> Fit:
+    """The fit in a basis that was chosen before."""
+    grid = ADAPTIVE if shrunk else None
+    specification = specify(data, settings.gamma, settings.options)
+    pilot = replace(fit_basis(data, basis, settings, grid), specification=specification)
+    if specification.precise is None:
+        return pilot
+    return adjusted(pilot, specification.precise, basis, grid)

@@ -10,71 +10,102 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import optimize, special
 
-from agents.linear.correlation import WorkingCorrelation
-from clustered_mdp.common.arrays import Array
+from agents.estimating.correlation import WorkingCorrelation
+from agents.estimating.linalg import TINY
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.blocks import Blocks
 
-LEVEL = 0.002  # the chance that constant variance is taken for something else
+LEVEL = 0.002  # the probability that constant variance is taken for something else
 WORTHWHILE = 0.002  # the least score statistic per row. Below it, precision gains under 1%.
 MOST_TERMS = 12
+FEWEST_BLOCKS = 20  # with fewer, the test takes rows as independent
+# Limits that keep a few rows from taking all the weight.
+FARTHEST = 2.5  # standard deviations of a state variable
+LARGEST_COEFFICIENT = 5
+LARGEST_LOG_SIGMA = 3
+TOLERANCE = 1e-7
+NO_NOISE = 1e-16  # in the mean squared error
+NO_SPREAD = 1e-12
+TIE = 1e-9  # the first of two equal terms wins, whatever the rounding
 
 
-def _candidates(states: Array, arms: Array) -> Iterator[Array]:
+def standard_deviations(
+    errors: FloatArray,
+    states: FloatArray,
+    arms: IntArray,
+    correlation: WorkingCorrelation,
+    blocks: Blocks,
+) -> FloatArray | None:
+    """(N,) σ up to a factor, or None where the variance looks constant."""
+
+    def loss_and_gradient(theta: FloatArray, terms: FloatArray) -> tuple[float, FloatArray]:
+        scores, scale = _scores(errors * np.exp(-theta @ terms), correlation, blocks)
+        return np.log(scale) / 2, -terms @ scores / len(errors)
+
+    if errors @ errors < NO_NOISE * len(errors):
+        return None
+    terms = np.empty((0, len(errors)))
+    theta = np.empty(0)
+    sigma = np.ones(len(errors))
+    while len(terms) < MOST_TERMS:
+        scores, _ = _scores(errors / sigma, correlation, blocks)
+        term = _strongest(states, arms, scores, blocks)
+        if term is None:
+            break
+        terms = np.vstack([terms, term])
+        bounds = [(-LARGEST_COEFFICIENT, LARGEST_COEFFICIENT)] * len(terms)
+        theta = optimize.minimize(
+            loss_and_gradient, np.append(theta, 0), (terms,), jac=True, bounds=bounds, tol=TOLERANCE
+        ).x
+        sigma = np.exp(np.clip(theta @ terms, -LARGEST_LOG_SIGMA, LARGEST_LOG_SIGMA))
+        correlation = correlation.estimate(errors / sigma, blocks, 0)
+    return sigma if len(terms) else None
+
+
+def _scores(
+    errors: FloatArray, correlation: WorkingCorrelation, blocks: Blocks
+) -> tuple[FloatArray, float]:
+    """Each row's score for its log σ, and eᵀC⁻¹e / N."""
+    products = errors * correlation.solve(errors[None], blocks)[0]
+    scale = max(float(products.mean()), TINY)
+    return products / scale - 1, scale
+
+
+def _candidates(states: FloatArray, arms: IntArray) -> Iterator[FloatArray]:
     """Each arm; each variable, its square and its magnitude; and each variable on each arm."""
     center, scale, varying = standardisation(states)
     indicators = arms == np.arange(arms.max() + 1)[:, None]
     term = np.empty(len(arms))  # one array serves all, since fresh memory is slow to touch
-    yield from (np.multiply(1.0, indicator, out=term) for indicator in indicators)
+    for indicator in indicators:
+        yield np.multiply(1.0, indicator, out=term)
     for j in varying:
-        z = np.clip((states[:, j] - center[j]) / scale[j], -2.5, 2.5)
-        yield from (shape(z, out=term) for shape in (np.positive, np.square, np.abs))
-        yield from (np.multiply(z, indicator, out=term) for indicator in indicators)
+        z = np.clip((states[:, j] - center[j]) / scale[j], -FARTHEST, FARTHEST)
+        for shape in (np.positive, np.square, np.abs):
+            yield shape(z, out=term)
+        for indicator in indicators:
+            yield np.multiply(z, indicator, out=term)
 
 
-def _strongest(states: Array, arms: Array, excess: Array, blocks: Blocks) -> Array | None:
+def _strongest(
+    states: FloatArray, arms: IntArray, scores: FloatArray, blocks: Blocks
+) -> FloatArray | None:
     """The term with the largest score statistic, if it passes. The test allows heavy tails."""
-    best, largest, tried = None, 0.0, 0
-    by_block, products = len(blocks.sizes) >= 20, np.empty(len(excess))
+    by_block = len(blocks.sizes) >= FEWEST_BLOCKS
+    n_independent = len(blocks.sizes) if by_block else len(scores)
+    products = np.empty(len(scores))
+    best = None
+    largest = 0.0
+    n_tried = 0
     for term in _candidates(states, arms):
         term -= term.mean()
-        np.multiply(term, excess, out=products)
-        scores = blocks.sums(products) if by_block else products
-        total = scores.sum()
-        spread = scores @ scores - total**2 / len(scores)
-        tried += 1
-        if spread > 1e-12 and total**2 / spread > largest * (1 + 1e-9):
-            best, largest = term.copy(), total**2 / spread
-    critical = special.stdtrit(max(len(scores) - 1, 1), 1 - LEVEL / 2 / tried)
-    return best if largest > max(critical**2, WORTHWHILE * len(excess)) else None
-
-
-def _excess(errors: Array, correlation: WorkingCorrelation, blocks: Blocks) -> tuple[Array, float]:
-    """Each row's score for its log σ, and eᵀC⁻¹e / N."""
-    products = errors * correlation.solve(errors[None], blocks)[0]
-    scale = max(float(products.mean()), 1e-300)
-    return products / scale - 1, scale
-
-
-def standard_deviations(
-    errors: Array, states: Array, arms: Array, correlation: WorkingCorrelation, blocks: Blocks
-) -> Array | None:
-    """(N,) σ up to a factor, or None where the variance looks constant."""
-
-    def loss(theta: Array, terms: Array) -> tuple[float, Array]:
-        excess, scale = _excess(errors * np.exp(-theta @ terms), correlation, blocks)
-        return np.log(scale) / 2, -terms @ excess / len(errors)
-
-    if errors @ errors < 1e-16 * len(errors):
-        return None
-    terms, theta, sigma = np.empty((0, len(errors))), np.empty(0), np.ones(len(errors))
-    while len(terms) < MOST_TERMS:
-        term = _strongest(states, arms, _excess(errors / sigma, correlation, blocks)[0], blocks)
-        if term is None:
-            break
-        terms, theta = np.vstack([terms, term]), np.append(theta, 0)
-        limits = [(-5, 5)] * len(theta)
-        theta = optimize.minimize(loss, theta, (terms,), jac=True, bounds=limits, tol=1e-7).x
-        sigma = np.exp(np.clip(theta @ terms, -3, 3))
-        correlation = correlation.estimate(errors / sigma, blocks, 0)
-    return sigma if len(terms) else None
+        np.multiply(term, scores, out=products)
+        parts = blocks.sums(products) if by_block else products
+        total = parts.sum()
+        variance = parts @ parts - total**2 / n_independent
+        n_tried += 1
+        if variance > NO_SPREAD and total**2 / variance > largest * (1 + TIE):
+            best = term.copy()
+            largest = total**2 / variance
+    critical = special.stdtrit(max(n_independent - 1, 1), 1 - LEVEL / 2 / n_tried)
+    return best if largest > max(critical**2, WORTHWHILE * len(scores)) else None

@@ -16,9 +16,9 @@ from matplotlib.figure import Figure
 
 import clustered_mdp
 from agents.inference import effects
-from agents.inference.findings import Findings, examine
+from agents.inference.examination import Findings, examine
 from agents.inference.wording import Scale, headline, number, outcome
-from agents.linear.estimators import LinearAgent
+from agents.linear.learners import LinearAgent
 from agents.report.plots import plot_cluster_effects, plot_contrast
 from agents.report.rules import at_stage, rules
 from clustered_mdp.common.arrays import Array

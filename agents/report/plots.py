@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 
 from agents.inference.evaluation import Evaluation
-from agents.linear.estimators import LinearAgent
+from agents.linear.learners import LinearAgent
 from agents.report.rules import at_stage
 from agents.style import COLOURS, literal, tidy
 from clustered_mdp.common.arrays import Array

@@ -8,6 +8,8 @@ from typing import Literal, TypeAlias
 
 Severity: TypeAlias = Literal["ok", "caution", "withhold"]
 
+LEVEL = 0.01  # of each diagnostic test, so that sound data rarely raise a flag
+
 
 @dataclass(frozen=True)
 class Finding:

@@ -34,7 +34,7 @@ def moved(new: str) -> Callable[[str], Any]:
 
     def get_class(name: str) -> Any:
         # Tools ask every module for names such as __file__, and that must import nothing.
-        if not name[0].isupper():
+        if not name.removeprefix("_")[:1].isupper():
             raise AttributeError(name)
         return getattr(importlib.import_module(new), name)
 

@@ -53,33 +53,34 @@ class Blocks:
     def take(self, rows: Rows) -> "Blocks":
         """The partition of some rows that come block by block, numbered anew in that order."""
         index = self.index[rows]
-        if len(index) == len(self.index) and isinstance(rows, slice):
+        if isinstance(rows, slice) and len(index) == len(self.index):
             return self
-        first = np.ones(len(index), bool)
-        first[1:] = index[1:] != index[:-1]
-        return Blocks(
-            np.cumsum(first) - 1,
-            None if self.subjects is None else self.subjects[rows],
-            self.subgroups and Blocks(number_groups(self.subgroups.index[rows])),
-        )
+        starts_block = np.ones(len(index), bool)
+        starts_block[1:] = index[1:] != index[:-1]
+        subjects = None if self.subjects is None else self.subjects[rows]
+        subgroups = None
+        if self.subgroups is not None:
+            subgroups = Blocks(number_groups(self.subgroups.index[rows]))
+        return Blocks(np.cumsum(starts_block) - 1, subjects, subgroups)
 
     def spread(self, values: Array) -> Array:
         """(..., B) -> (..., N): give each row its block's value."""
         return values.take(self.index, axis=-1)
 
     def variance_components(self, errors: Array, n_params: float = 0) -> tuple[float, float]:
-        """The (shared, own) variance of residuals, by one-way analysis of variance.
+        """The variance of residuals between and within blocks, by one-way analysis of variance.
 
-        The shared part may come out below zero. Fitted parameters use up degrees of freedom
-        within and between blocks in proportion.
+        The part between blocks may come out below zero. Fitted parameters use up degrees of
+        freedom within and between blocks in proportion.
         """
-        rows, count = len(errors), len(self.sizes)
-        inflation = rows / max(rows - n_params, 1)
-        total = errors @ errors
-        if count in (1, rows):
-            return 0.0, float(inflation * total / rows)
-        between = self.sums(errors) ** 2 @ (1 / self.sizes)
-        own = max(total - between, 0) / (rows - count)
-        typical_size = (rows - self.sizes @ self.sizes / rows) / (count - 1)
-        shared = (between / (count - 1) - own) / typical_size
-        return float(inflation * shared), float(inflation * own)
+        n_rows = len(errors)
+        n_blocks = len(self.sizes)
+        inflation = n_rows / max(n_rows - n_params, 1)
+        total_squares = errors @ errors
+        if n_blocks in (1, n_rows):
+            return 0.0, float(inflation * total_squares / n_rows)
+        between_squares = self.sums(errors) ** 2 @ (1 / self.sizes)
+        within = max(total_squares - between_squares, 0) / (n_rows - n_blocks)
+        typical_size = (n_rows - self.sizes @ self.sizes / n_rows) / (n_blocks - 1)
+        between = (between_squares / (n_blocks - 1) - within) / typical_size
+        return float(inflation * between), float(inflation * within)

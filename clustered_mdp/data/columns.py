@@ -19,9 +19,12 @@ from clustered_mdp.common.checks import (
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 
+LARGEST_EXACT_INTEGER = 2**53  # in a float
+
 
 def _states(name: str, values: Any) -> Array:
-    if len(shape := np.shape(values)) == 2:
+    shape = np.shape(values)
+    if len(shape) == 2:
         within_limit("state variables", shape[1], "Keep the variables that matter.")
     return as_states(values, name=name)
 
@@ -29,16 +32,22 @@ def _states(name: str, values: Any) -> Array:
 def _labels(name: str, values: Any) -> Array:
     """Integers if all are whole numbers, and text otherwise."""
     labels = np.asarray(values)
-    if labels.dtype.kind in "ib" or (labels.dtype.kind == "u" and labels.max() < 2**63):
+    fits_int64 = labels.dtype.kind == "u" and labels.max() <= np.iinfo(np.int64).max
+    if labels.dtype.kind in "ib" or fits_int64:
         return labels.astype(np.int64)
     codes, distinct = pd.factorize(labels.reshape(-1))
     if codes.min() < 0:
         raise InputError(
             f"{name} has no label in row {codes.argmin()}. Fill it in or drop the row."
         )
-    if labels.dtype.kind == "f" and (np.abs(distinct) < 2**53).all() and not (distinct % 1).any():
+    if labels.dtype.kind == "f" and _are_whole(distinct):
         return labels.astype(np.int64)
-    return np.array([str(label) for label in distinct], dtype=object)[codes].reshape(labels.shape)
+    texts = np.array([str(label) for label in distinct], dtype=object)
+    return texts[codes].reshape(labels.shape)
+
+
+def _are_whole(numbers: Array) -> bool:
+    return bool((np.abs(numbers) < LARGEST_EXACT_INTEGER).all() and not (numbers % 1).any())
 
 
 def _flags(name: str, values: Any) -> Array:
@@ -101,7 +110,8 @@ def validated(given: dict[str, Any], n_actions: int | None = None) -> dict[str, 
             f"{columns['next_states'].shape}. Give both the same variables."
         )
     actions = columns["actions"]
-    n_actions = max(int(actions.max()), 0) + 1 if n_actions is None else n_actions
+    if n_actions is None:
+        n_actions = max(int(actions.max()), 0) + 1
     remedy = f"Number the actions from 0 to {LIMITS['actions'] - 1}; from_frame takes any codes."
     within_limit("actions", whole_number("n_actions", n_actions), remedy)
     as_actions(actions, n_actions, count)
@@ -123,10 +133,9 @@ def staged(columns: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_stages(states: Array, n_stages: int) -> None:
-    if (
-        whole_number("n_stages", n_stages, 0)
-        and not np.isin(states[:, -1], np.arange(n_stages) + 1).all()
-    ):
+    if whole_number("n_stages", n_stages, 0) == 0:
+        return
+    if not np.isin(states[:, -1], np.arange(n_stages) + 1).all():
         raise InputError(
             "The last state variable is the stage, so it must be a whole number from 1 to "
             f"{n_stages}."
@@ -136,9 +145,12 @@ def check_stages(states: Array, n_stages: int) -> None:
 def _check_availability(columns: dict[str, Array]) -> None:
     if ("available" in columns) != ("next_available" in columns):
         raise InputError("Give both available and next_available, or neither.")
-    if "available" in columns and (bad := ~columns["available"] & (columns["actions"] > 0)).any():
+    if "available" not in columns:
+        return
+    forbidden = ~columns["available"] & (columns["actions"] > 0)
+    if forbidden.any():
         raise InputError(
-            f"Row {bad.argmax()} is unavailable, yet its action is not the baseline, 0. "
+            f"Row {forbidden.argmax()} is unavailable, yet its action is not the baseline, 0. "
             "Drop the row or mark it as available."
         )
 

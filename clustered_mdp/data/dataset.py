@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,20 +11,28 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from clustered_mdp import formats
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, BoolArray, IntArray
 from clustered_mdp.common.checks import unknown
-from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
+from clustered_mdp.common.words import counted
 from clustered_mdp.data.accounting import RowAccounting
+from clustered_mdp.data.allowed import AllowedActions, allowed_by_stage
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.columns import COLUMNS, check_stages, staged, validated
+from clustered_mdp.data.horizon import FEW_STAGES, stage_of
 from clustered_mdp.data.schema import STAGE, Schema
 from clustered_mdp.formats import d3rlpy
 from clustered_mdp.formats.episodes import episode_rows
 from clustered_mdp.formats.header import Stored
 
-FEW_STAGES = 6  # up to this many, nothing about one stage need be inferred from the others
+# If this share of the episodes reach an ending, the others are taken to be cut short by the data.
+SHARE_THAT_ENDS = 0.9
+NO_SUBJECTS = (
+    "No subject is followed from one time to the next, so each row counts as a subject of its own. "
+    "Subject effects, carry-over and delayed effects cannot be seen. Give subjects= to link the rows."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,6 +77,15 @@ class ClusteredDataset:
         for column in self.columns.values():
             column.flags.writeable = False  # fitted agents and cached blocks rely on this
 
+    def __getstate__(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Take the fields alone: an older pickle may lack some, and holds stale caches too."""
+        for field in fields(self):
+            object.__setattr__(self, field.name, state.get(field.name, field.default))
+        self.__post_init__()
+
     @staticmethod
     def from_transitions(
         states: ArrayLike,
@@ -94,8 +111,12 @@ class ClusteredDataset:
         given = locals()
         if horizon not in ("endless", "study"):
             raise unknown("horizon", horizon, ["endless", "study"])
-        found = validated({name: given[name] for name in COLUMNS}, n_actions)
-        return ClusteredDataset(**staged(found) if horizon == "study" else found)
+        columns = validated({name: given[name] for name in COLUMNS}, n_actions)
+        if horizon == "study":
+            columns = staged(columns)
+        if subjects is None and len(np.unique(columns["times"])) > 1:
+            warn(NO_SUBJECTS, DataWarning)
+        return ClusteredDataset(**columns)
 
     @staticmethod
     def from_frame(
@@ -221,22 +242,23 @@ class ClusteredDataset:
         columns = {name: column[np.asarray(rows)] for name, column in self.columns.items()}
         if not len(columns["rewards"]):
             raise InputError("The subset has no transitions. Pick at least one row.")
-        dropouts = self.dropouts
-        if dropouts:  # they stay with their clusters
-            kept = np.isin(dropouts["clusters"], columns["clusters"])
-            dropouts = (
-                {n: x[kept] if np.ndim(x) else x for n, x in dropouts.items()}
-                if kept.any()
-                else None
-            )
+        dropouts = self._dropouts_of(columns["clusters"])
         return replace(self, **columns, intake=None, dropouts=dropouts)
+
+    def _dropouts_of(self, clusters: Array) -> dict[str, Any] | None:
+        if not self.dropouts:
+            return None
+        kept = np.isin(self.dropouts["clusters"], clusters)
+        if not kept.any():
+            return None
+        return {name: x[kept] if np.ndim(x) else x for name, x in self.dropouts.items()}
 
     def with_dropouts(self) -> "ClusteredDataset":
         """The transitions, then the `dropouts`, whose next states mean nothing."""
-        if not (extra := self.dropouts):
+        if not self.dropouts:
             return self
         columns: dict[str, Any] = {
-            name: np.concatenate([x, extra[name]]) for name, x in self.columns.items()
+            name: np.concatenate([x, self.dropouts[name]]) for name, x in self.columns.items()
         }
         return replace(self, **columns, dropouts=None)
 
@@ -253,7 +275,7 @@ class ClusteredDataset:
         if self.schema:
             lines.append(f"Time step: {self.schema.step}")
         if self.n_stages:
-            lines.append(f"The study ends after {self.n_stages} stage{'s' * (self.n_stages > 1)}.")
+            lines.append(f"The study ends after {counted(self.n_stages, 'stage')}.")
         if self.intake:
             lines.append(
                 f"Rows read: {self.intake.rows:,}; left out: {self.intake.rows - len(self):,}"
@@ -272,8 +294,10 @@ class ClusteredDataset:
         """A name for each column of `states`."""
         if self.schema:
             return self.schema.state_names
-        count = self.states.shape[1] - bool(self.n_stages)
-        return [f"state_{j}" for j in range(count)] + [STAGE] * bool(self.n_stages)
+        names = [f"state_{j}" for j in range(self.states.shape[1])]
+        if self.n_stages:
+            names[-1] = STAGE
+        return names
 
     @property
     def sign(self) -> int:
@@ -281,29 +305,45 @@ class ClusteredDataset:
         return -1 if self.schema and self.schema.minimise else 1
 
     @cached_property
-    def stages(self) -> Array:
+    def stages(self) -> IntArray:
         """(N,) each row's stage in a study that ends, counted from 0."""
-        return self.states[:, -1].astype(int) - 1
+        return stage_of(self.states)
+
+    @property
+    def is_brief(self) -> bool:
+        """Whether this is a study of so few stages that each is estimated by itself."""
+        return 0 < self.n_stages <= FEW_STAGES
 
     @cached_property
-    def possible(self) -> Array:
-        """(stages, n_actions): not those that a stage lacks by more than chance."""
-        counts = np.zeros((self.n_stages, self.n_actions))
-        np.add.at(counts, (self.stages, self.actions), 1)
-        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(self)
-        return (counts > 0) | ((expected < 5) & counts.any(axis=0) & (self.n_stages > FEW_STAGES))
+    def allowed(self) -> AllowedActions:
+        """Which actions a policy may take in which states."""
+        if self.n_stages:
+            return allowed_by_stage(self.stages, self.actions, self.n_stages, self.n_actions)
+        taken = np.bincount(self.actions, minlength=self.n_actions) > 0
+        return AllowedActions.everywhere(taken)
+
+    @property
+    def possible(self) -> BoolArray:
+        """(stages, n_actions): the actions that each stage of a study allows."""
+        return allowed_by_stage(self.stages, self.actions, self.n_stages, self.n_actions).masks
 
     @cached_property
     def ends_early(self) -> bool:
         """Whether an episode ends other than by the end of the study."""
-        return bool(self.terminals[self.stages < self.n_stages - 1 if self.n_stages else ...].any())
+        if not self.n_stages:
+            return bool(self.terminals.any())
+        before_last_stage = self.stages < self.n_stages - 1
+        return bool(self.terminals[before_last_stage].any())
 
     @cached_property
     def episodes_end(self) -> bool:
         """Whether all of them do, but for a few that the data cut short."""
-        if self.n_stages or not self.terminals.any():
-            return bool(self.n_stages)
-        return self.terminals.sum() >= 0.9 * len(episode_rows(self.columns))
+        if self.n_stages:
+            return True
+        if not self.terminals.any():
+            return False
+        n_episodes = len(episode_rows(self.columns))
+        return bool(self.terminals.sum() >= SHARE_THAT_ENDS * n_episodes)
 
     @property
     def action_labels(self) -> list[str]:
@@ -328,10 +368,19 @@ class ClusteredDataset:
         return Blocks(index, self.subjects, inner)
 
     @cached_property
-    def first_rows(self) -> Array:
+    def subject_index(self) -> IntArray:
+        """(N,) subjects numbered from 0. One who changes cluster counts once in each."""
+        return number_groups(self.cluster_index, self.subjects)
+
+    @cached_property
+    def follows_subjects(self) -> bool:
+        """Whether any subject has more than one row."""
+        return bool(self.subject_index.max() + 1 < len(self))
+
+    @cached_property
+    def first_rows(self) -> IntArray:
         """The position of each subject's first transition in its cluster."""
-        subjects = number_groups(self.cluster_index, self.subjects)
-        return pd.Series(self.times).groupby(subjects).idxmin().to_numpy()
+        return pd.Series(self.times).groupby(self.subject_index).idxmin().to_numpy()
 
     @cached_property
     def fingerprint(self) -> str:
@@ -366,7 +415,8 @@ def _from_stored(stored: Stored, source: Any) -> ClusteredDataset:
             intake=header["intake"] and RowAccounting.from_json(header["intake"]),
         )
         check_stages(data.with_dropouts().states, data.n_stages)
-        names = len(data.state_names), len(data.action_labels)
-        if names != (data.states.shape[1], data.n_actions):
+        names_each_state = len(data.state_names) == data.states.shape[1]
+        names_each_action = len(data.action_labels) == data.n_actions
+        if not (names_each_state and names_each_action):
             raise InputError("its states or actions are not those that its header names")
     return data

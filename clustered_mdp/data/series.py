@@ -3,91 +3,119 @@
 A filter is a sparse (n, n) matrix T. Row t of T @ x mixes the values of t's own series.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from clustered_mdp.common.arrays import Array
-from clustered_mdp.common.groups import number_groups
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
+from clustered_mdp.common.groups import Rows, number_groups
 
 LONGEST = 64  # times. Longer series are cut, which bounds the cost of a filter at little loss.
-BETWEEN = 1e-3  # the weight of comparisons between subjects, beside those within them
+# The weight of comparisons between subjects, beside those within them. It is just enough to
+# identify what never varies within a subject.
+BETWEEN_WEIGHT = 1e-3
+RANK_TOLERANCE = 1e-10
 
 
-def spells(subjects: Array, times: Array) -> Array:
+def spells(subjects: IntArray, times: IntArray) -> IntArray:
     """(N,) which part of the calendar each row is in. All are in one, unless series are long."""
-    first = np.full(subjects.max() + 1, times.max())
-    np.minimum.at(first, subjects, times)
-    if (times - first[subjects]).max() < LONGEST:
+    first_times = np.full(subjects.max() + 1, times.max())
+    np.minimum.at(first_times, subjects, times)
+    if (times - first_times[subjects]).max() < LONGEST:
         return np.zeros(len(times), int)
     span = int(np.ptp(times)) + 1
-    return (times - times.min()) // -(-span // -(-span // LONGEST))  # parts of equal length
+    n_spells = math.ceil(span / LONGEST)
+    spell_length = math.ceil(span / n_spells)
+    return (times - times.min()) // spell_length
 
 
 @dataclass(frozen=True, eq=False)
 class Series:
-    index: Array  # (n,) each row's series, of at most LONGEST times
-    times: Array
+    """`index` gives each row's series, which spans at most LONGEST times."""
+
+    index: IntArray
+    times: IntArray
 
     @staticmethod
-    def of(clusters: Array, subjects: Array, times: Array) -> "Series":
+    def of(clusters: Array, subjects: Array, times: IntArray) -> "Series":
         index = number_groups(clusters, subjects)
         return Series(number_groups(index, spells(index, times)), times)
 
-    def take(self, rows: Array | slice) -> "Series":
+    def take(self, rows: Rows) -> "Series":
         return Series(number_groups(self.index[rows]), self.times[rows])
 
     @cached_property
-    def n_earlier(self) -> Array:
+    def _ranks(self) -> IntArray:
+        """(n,) each row's place when all are sorted by series and time."""
+        return number_groups(self.index, self.times)
+
+    @cached_property
+    def n_earlier(self) -> IntArray:
         """(n,) how many rows of its series come before each row."""
         sizes = np.bincount(self.index)
-        return number_groups(self.index, self.times) - (np.cumsum(sizes) - sizes)[self.index]
+        first_ranks = np.cumsum(sizes) - sizes
+        return self._ranks - first_ranks[self.index]
 
     @cached_property
-    def n_later(self) -> Array:
-        return np.bincount(self.index)[self.index] - 1 - self.n_earlier
+    def n_later(self) -> IntArray:
+        sizes = np.bincount(self.index)
+        return sizes[self.index] - 1 - self.n_earlier
 
     @cached_property
-    def pairs(self) -> tuple[Array, Array]:
-        """The earlier and the later row of every pair within a series, by the later one."""
-        ranks, counts = number_groups(self.index, self.times), self.n_earlier
-        order, later = np.argsort(ranks), np.repeat(np.arange(len(ranks)), counts)
-        back = np.arange(len(later)) - np.repeat(np.cumsum(counts) - counts, counts) + 1
-        return order[ranks[later] - back], later
+    def later(self) -> IntArray:
+        """The later row of every pair of rows within a series, in order."""
+        return np.repeat(np.arange(len(self.index)), self.n_earlier)
 
     @cached_property
-    def lags(self) -> Array:
-        return self.times[self.pairs[1]] - self.times[self.pairs[0]]
+    def earlier(self) -> IntArray:
+        """The earlier row of each of those pairs, from the nearest back."""
+        first_pairs = np.cumsum(self.n_earlier) - self.n_earlier
+        rows_back = np.arange(len(self.later)) - first_pairs[self.later] + 1
+        row_of_rank = np.argsort(self._ranks)
+        return row_of_rank[self._ranks[self.later] - rows_back]
+
+    @cached_property
+    def lags(self) -> IntArray:
+        """The time between the rows of each pair."""
+        return self.times[self.later] - self.times[self.earlier]
 
     def past(self, weights: Array | None = None) -> sparse.csr_array:
         """The sum of earlier rows, with a weight for each pair. Its transpose sums later rows."""
-        weights = np.ones(len(self.lags)) if weights is None else weights
-        starts = np.append(0, np.cumsum(self.n_earlier))
-        return sparse.csr_array((weights, self.pairs[0], starts), (len(self.index),) * 2)
+        if weights is None:
+            weights = np.ones(len(self.lags))
+        n_rows = len(self.index)
+        first_pairs = np.append(0, np.cumsum(self.n_earlier))
+        return sparse.csr_array((weights, self.earlier, first_pairs), (n_rows, n_rows))
 
     @cached_property
     def backward(self) -> sparse.csr_array:
         """Each row less the mean of the earlier ones, and 0 for the first. It needs no future."""
         own = sparse.diags_array((self.n_earlier > 0).astype(float))
-        return own - self.past(1 / self.n_earlier[self.pairs[1]])
+        earlier_mean = self.past(1 / self.n_earlier[self.later])
+        return own - earlier_mean
 
     @cached_property
     def forward(self) -> sparse.csr_array:
-        """Arellano and Bover's orthogonal deviations: each row less the mean of the later ones.
+        """Forward orthogonal deviations (Arellano and Bover, 1995): a row less the later mean.
 
-        They remove what is constant, and stay uncorrelated with whatever is known at the time.
+        They remove subject effects, and stay uncorrelated with whatever is known at the time.
         """
-        scale, earlier = np.sqrt(self.n_later / (self.n_later + 1)), self.pairs[0]
-        return sparse.diags_array(scale) - self.past(scale[earlier] / self.n_later[earlier]).T
+        scale = np.sqrt(self.n_later / (self.n_later + 1))
+        later_mean = self.past(scale[self.earlier] / self.n_later[self.earlier]).T
+        return sparse.diags_array(scale) - later_mean
 
-    def regress(self, x: Array, y: Array, instruments: Array | None = None) -> Array:
+    def regress(
+        self, x: FloatArray, y: FloatArray, instruments: FloatArray | None = None
+    ) -> FloatArray:
         """The (p, k) coefficients of (n, k) y on (n, p) x, by comparisons within series.
 
         What never varies within a series, such as the intercept, is compared between them.
         """
-        z = self.backward @ x if instruments is None else instruments
-        z = self.forward.T @ z + BETWEEN * x
-        scale = np.sqrt((z**2).sum(axis=0)) + 1e-300
-        return np.linalg.lstsq((z / scale).T @ x, (z / scale).T @ y, rcond=1e-10)[0]
+        if instruments is None:
+            instruments = self.backward @ x
+        z = self.forward.T @ instruments + BETWEEN_WEIGHT * x
+        z = z / (np.linalg.norm(z, axis=0) + np.finfo(float).tiny)
+        return np.linalg.lstsq(z.T @ x, z.T @ y, rcond=RANK_TOLERANCE)[0]

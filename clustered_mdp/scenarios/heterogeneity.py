@@ -20,7 +20,7 @@ import numpy as np
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, number_groups
-from clustered_mdp.data.carryover import carries_over
+from clustered_mdp.data.autocorrelation import are_autocorrelated
 from clustered_mdp.data.sampling import sample_groups
 from clustered_mdp.data.series import Series
 from clustered_mdp.scenarios.traits import Owner, Trait
@@ -57,7 +57,9 @@ def has_heterogeneity(data: "ClusteredDataset", residuals: FloatArray) -> bool:
     if share_with_history <= MIN_SHARE_WITH_HISTORY:
         return False
     scale = residuals.std(axis=0) + TINY_SD_IN_TEST
-    return carries_over(residuals[tested] / scale, series, data.blocks.index[tested], TEST_LEVEL)
+    return are_autocorrelated(
+        residuals[tested] / scale, series, data.blocks.index[tested], TEST_LEVEL
+    )
 
 
 def estimate_traits(data: "ClusteredDataset", residuals: FloatArray) -> list[Trait]:

@@ -166,7 +166,7 @@ def test_the_policy_outlives_a_failure_in_the_evaluation(command, tmp_path, monk
     def fail(*arguments, **options):
         raise MemoryError
 
-    monkeypatch.setattr("agents.inference.findings.evaluate", fail)
+    monkeypatch.setattr("agents.inference.examination.evaluate", fail)
     assert "memory" in command(f"fit trial.csv {COLUMNS} --out fit", 1)
     assert {path.name for path in (tmp_path / "fit").iterdir()} == {"policy.json", "options.toml"}
     assert "210 of 210" in command("recommend fit trial.csv --out next.csv")

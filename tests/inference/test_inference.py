@@ -7,7 +7,7 @@ from support import TRIAL, make, rebuilt, simulate
 
 import agents
 from agents import FQI, GFQI, Exchangeable, diagnose, evaluate
-from agents.inference.jackknife import critical_value
+from agents.estimating.jackknife import critical_value
 from clustered_mdp import ClusteredDataset, Noise, Scenario, collect, exact_value, optimal_policy
 
 NOISE = Scenario(

@@ -1,0 +1,120 @@
+"""d3rlpy's DQN, double DQN and conservative Q-learning, with an optional working correlation."""
+
+from collections.abc import Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+from agents.deep.base import DeepAgent
+from agents.deep.tensors import outputs
+from agents.estimating.correlation import Structure, WorkingCorrelation, working_correlation
+from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.stored import stored_array
+from clustered_mdp.data.dataset import ClusteredDataset
+
+# The defaults that depend on the data. docs/agents.md says how they were tuned.
+TARGET_INTERVAL = 20
+TARGET_INTERVAL_WITH_ENDINGS = 60  # Q has far to grow there, and a fast target lets it run away
+DECAY_TIMES_ROWS = 20  # a prior of fixed strength, whose share of the loss falls with the rows
+MOST_DECAY = 0.007
+
+
+@dataclass(eq=False, repr=False)
+class DQN(DeepAgent):
+    """d3rlpy's DQN, with the paper's layers for the ihs study and settings that learn quickly.
+
+    Args:
+        n_steps: gradient steps, over which the learning rate falls to zero along a cosine.
+        hidden_units: the paper has (16, 16) for ihs and (8, 8, 8) for synthetic.
+        target_update_interval: by default 20, or 60 where episodes can end.
+        correlation: "independence" is d3rlpy's own Huber loss. With "exchangeable", "nested" or a
+            `WorkingCorrelation`, batches hold whole blocks and the loss is δᵀC⁻¹δ.
+            `Exchangeable(0, "fixed")` gives that loss with no correlation.
+        layer_norm: normalise the hidden layers, which bounds Q beyond the data. By default it is
+            on where episodes can end, as Q then has far to grow.
+        weight_decay: by default none for the plain loss, which did worse with it. For the other
+            it is 20 over the number of transitions, and at most 0.007.
+
+    Attributes:
+        converged_: false if Q left the range that the rewards allow.
+        rho_: the correlation of TD errors within a block, as last estimated.
+    """
+
+    hidden_units: Sequence[int] = (16, 16)
+    learning_rate: float = 0.003
+    batch_size: int = 256
+    target_update_interval: int | None = None
+    _: KW_ONLY
+    correlation: Structure | WorkingCorrelation = "independence"
+    layer_norm: bool | None = None
+    weight_decay: float | None = None
+
+    # What a fit makes of the settings that are left unset.
+    _normalised = False
+    _decay = 0.0
+    _interval = TARGET_INTERVAL
+
+    def _correlation(self) -> WorkingCorrelation | None:
+        plain = isinstance(self.correlation, str) and self.correlation == "independence"
+        return None if plain else working_correlation(self.correlation, "anova")
+
+    def _fit(self, data: ClusteredDataset) -> None:
+        self._normalised = data.ends_early if self.layer_norm is None else bool(self.layer_norm)
+        usual_interval = TARGET_INTERVAL_WITH_ENDINGS if data.ends_early else TARGET_INTERVAL
+        self._interval = self.target_update_interval or usual_interval
+        usual_decay = min(MOST_DECAY, DECAY_TIMES_ROWS / len(data)) if self._correlation() else 0.0
+        self._decay = usual_decay if self.weight_decay is None else self.weight_decay
+        super()._fit(data)
+
+    def _settings(self, d3rlpy: Any) -> dict[str, Any]:
+        decay = d3rlpy.optimizers.CosineAnnealingLRFactory(T_max=self.n_steps)
+        encoder = d3rlpy.models.VectorEncoderFactory(
+            list(self.hidden_units), use_layer_norm=self._normalised
+        )
+        return {
+            "gamma": self.gamma,
+            "batch_size": self.batch_size,
+            "learning_rate": self.learning_rate,
+            "target_update_interval": int(self._interval),
+            "encoder_factory": encoder,
+            "optim_factory": d3rlpy.optimizers.AdamFactory(
+                lr_scheduler_factory=decay, weight_decay=self._decay
+            ),
+        }
+
+    def _config(self, d3rlpy: Any) -> Any:
+        return d3rlpy.algos.DQNConfig(**self._settings(d3rlpy))
+
+    def _build(self, n_variables: int, n_actions: int) -> Any:
+        algo = super()._build(n_variables, n_actions)
+        from agents.deep.learners import EXTENDED
+
+        algo.impl.__class__ = EXTENDED[type(algo.impl)]  # d3rlpy builds it, and takes no other
+        algo.impl.q_function_optim.param_groups[0]["fused"] = True  # far faster on small networks
+        return algo
+
+    def _network_values(self, inputs: Array, n_actions: int) -> Array:
+        return outputs(self.algo_.impl.q_function[0], inputs)
+
+    def _model_to_json(self) -> dict[str, Any]:
+        return super()._model_to_json() | {"normalised": self._normalised}
+
+    def _model_from_json(self, model: dict[str, Any]) -> None:
+        self._normalised = bool(stored_array("normalised", model["normalised"], (), bool))
+        super()._model_from_json(model)
+
+
+class DoubleDQN(DQN):
+    """d3rlpy's double DQN, with the arguments of `DQN`."""
+
+    def _config(self, d3rlpy: Any) -> Any:
+        return d3rlpy.algos.DoubleDQNConfig(**self._settings(d3rlpy))
+
+
+@dataclass(eq=False, repr=False)
+class CQL(DQN):
+    """d3rlpy's discrete conservative Q-learning. `alpha` weighs the conservative penalty."""
+
+    alpha: float = 0.02
+
+    def _config(self, d3rlpy: Any) -> Any:
+        return d3rlpy.algos.DiscreteCQLConfig(alpha=self.alpha, **self._settings(d3rlpy))

@@ -1,0 +1,1 @@
+"""The one estimating equation that fits, values, effects and jackknives all solve."""

@@ -1,0 +1,116 @@
+"""W xᵀ within one chunk, without multiplying the zeros that arms and blocks leave in W and x."""
+
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from clustered_mdp.common.arrays import Array, FloatArray
+from clustered_mdp.common.groups import Rows, rows_by_group
+
+SMALL = 32  # up to this many rows of W, dense products are the fastest
+
+
+def _nonzero(x: Array) -> tuple[Array, Array]:
+    """As `np.nonzero`, which is several times slower on a matrix of floats."""
+    return np.divmod(np.flatnonzero(x != 0), x.shape[1])
+
+
+class ByArm(NamedTuple):
+    """The (K·p, n) array weights ⊗ features."""
+
+    weights: Array  # (K, n)
+    features: Array  # (p, n)
+
+    def dense(self) -> Array:
+        size = len(self.weights) * len(self.features)
+        return np.multiply(self.weights[:, None], self.features, order="C").reshape(size, -1)
+
+    def times(self, coefficients: FloatArray) -> FloatArray:
+        """(n,) the linear predictor, for (K, p) coefficients."""
+        return (coefficients @ self.features * self.weights).sum(axis=0)
+
+    def at(self, rows: Rows) -> "ByArm":
+        return ByArm(self.weights[:, rows], self.features[:, rows])
+
+    def block_sums(self, blocks: Array, scale: Array) -> Array:
+        """(K·p, B): the sums of `scale` times the array, over blocks that are numbered in order."""
+        n_arms = len(self.weights)
+        n_rows = len(blocks)
+        n_blocks = blocks[-1] - blocks[0] + 1
+        rows, arms = _nonzero(self.weights.T)
+        # A sparse matrix that adds each row to the cell of its block and arm.
+        cells = (blocks[rows] - blocks[0]) * n_arms + arms
+        first_entries = np.append(0, np.bincount(rows, minlength=n_rows).cumsum())
+        entries = self.weights[arms, rows] * scale[rows]
+        adder = sparse.csc_array((entries, cells, first_entries), (n_blocks * n_arms, n_rows))
+        return (adder @ self.features.T).reshape(n_blocks, n_arms * len(self.features)).T
+
+
+class Factored(NamedTuple):
+    """W = z − pull[:, blocks] · scale: a row's own part, on one arm, less a part of its block's."""
+
+    z: ByArm
+    pull: Array | None  # (K·p, B)
+    blocks: Array  # (n,)
+    scale: Array  # (n,)
+
+
+Columns: TypeAlias = Array | ByArm  # an array is (n,) or (k, n)
+Weighted: TypeAlias = Array | Factored
+
+
+def cross(w: Weighted, x: Columns, at: Rows = slice(None)) -> Array:
+    """W xᵀ over the rows `at`, which hold whole blocks."""
+    if isinstance(w, Factored):
+        return _cross_factored(w, x, at)
+    w = w[:, at]
+    if not isinstance(x, ByArm):
+        return w @ x[..., at].T
+    x = x.at(at)
+    if len(w) > SMALL:
+        return _cross_by_arm(_on_one_arm(w), x)
+    # Whichever side is narrower is the one that is spread over the arms.
+    if len(w) >= len(x.features):
+        return w @ x.dense().T
+    by_arm = ByArm(x.weights, w).dense() @ x.features.T
+    return by_arm.reshape(len(x.weights), len(w), -1).swapaxes(0, 1).reshape(len(w), -1)
+
+
+def _on_one_arm(features: Array) -> ByArm:
+    return ByArm(np.ones((1, features.shape[1])), features)
+
+
+def _cross_factored(w: Factored, x: Columns, at: Rows) -> Array:
+    z = w.z.at(at)
+    if isinstance(x, ByArm):
+        columns = x.at(at)
+        product = _cross_by_arm(z, columns)
+    else:
+        columns = _on_one_arm(np.atleast_2d(x)[:, at])
+        product = cross(columns.features, z).T
+    if w.pull is not None:
+        blocks = w.blocks[at]
+        block_sums = columns.block_sums(blocks, w.scale[at])
+        product -= w.pull[:, blocks[0] : blocks[-1] + 1] @ block_sums.T
+    return product if isinstance(x, ByArm) else product.reshape(-1, *x.shape[:-1])
+
+
+def _cross_by_arm(z: ByArm, x: ByArm) -> Array:
+    """z xᵀ, where each row of z has one arm. Each pair of arms meets only its own rows."""
+    n_x_arms = len(x.weights)
+    sums = np.zeros((len(z.weights), len(z.features), n_x_arms, len(x.features)))
+    x_arms, rows = _nonzero(x.weights)
+    z_arms = (np.arange(len(z.weights)) @ (z.weights != 0))[rows]
+    pairs = (z_arms * n_x_arms + x_arms).astype(np.int16)  # short integers sort in linear time
+    weights = z.weights[z_arms, rows] * x.weights[x_arms, rows]
+
+    order = np.argsort(pairs, kind="stable")
+    left = z.features.T[rows[order]]
+    right = x.features.T[rows[order]]
+    right *= weights[order, None]
+    if len(rows):
+        for pair, at in rows_by_group(pairs[order]):
+            z_arm, x_arm = divmod(pair, n_x_arms)
+            sums[z_arm, :, x_arm] = left[at].T @ right[at]
+    return sums.reshape(len(z.weights) * len(z.features), -1)

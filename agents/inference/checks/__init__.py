@@ -1,0 +1,1 @@
+"""Checks of the data, of a fit and of a value. Each gives `Finding`s."""

@@ -1,0 +1,129 @@
+"""Checks of the data alone: what they can show, whatever the learner."""
+
+import numpy as np
+
+from agents.estimating import jackknife
+from agents.estimating.arms import Arms
+from agents.nuisance.propensity import PropensityModel, has_choice
+from agents.nuisance.specification import CONFOUNDED_WITH_PERIODS, Lasting
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.groups import number_groups
+from clustered_mdp.common.polynomials import standardisation
+from clustered_mdp.data.blocks import Blocks
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
+
+# In standard deviations a step. At this pace a state leaves the data within ten steps.
+FAST_DRIFT = 0.4
+LEAST_VARIATION = 0.25  # within blocks, as a share of that between any two subjects
+# An action is rare in a state below this share of an even split, and overlap is poor if some
+# action is rare in more than this share of the states.
+RARE = 0.1
+POOR_OVERLAP = 0.1
+OVERLAP_SAMPLE = 20_000  # rows
+
+
+def data_warnings(data: ClusteredDataset, lasting: Lasting) -> list[Finding]:
+    """The reasons to withhold any verdict on these data."""
+    findings = list(data.intake.findings) if data.intake else []
+    if CONFOUNDED_WITH_PERIODS in lasting.caution:
+        findings.append(Finding("confounded-with-periods", "withhold", CONFOUNDED_WITH_PERIODS))
+    return findings
+
+
+def heterogeneity(lasting: Lasting) -> list[Finding]:
+    message = f"{lasting.message} {lasting.caution}".strip()
+    if not message:
+        return []
+    if lasting.caution:
+        return [Finding("heterogeneity", "caution", message, statistic=len(lasting.found))]
+    return [Finding("heterogeneity", "ok", message, statistic=len(lasting.found))]
+
+
+def clusters(data: ClusteredDataset) -> Finding:
+    if too_few := jackknife.too_few(data.n_clusters, "clusters"):
+        return Finding("clusters", "caution", too_few, statistic=data.n_clusters)
+    message = f"Intervals rest on {data.n_clusters:,} clusters, which are taken to be independent."
+    return Finding("clusters", "ok", message, statistic=data.n_clusters)
+
+
+def linked_rows(data: ClusteredDataset) -> list[Finding]:
+    if data.follows_subjects or len(np.unique(data.times)) == 1:
+        return []
+    message = (
+        "No subject is followed from one time to the next, so subject effects and carry-over "
+        "could not be looked for."
+    )
+    return [Finding("unlinked-rows", "caution", message, "Give subjects= to link the rows.")]
+
+
+def drift(data: ClusteredDataset) -> Finding:
+    """A state that keeps moving one way soon leaves the range that the data cover."""
+    if data.n_stages:
+        return Finding("drift", "ok", "The study ends, so no value rests on later states.", "", 0)
+    _, scale, _ = standardisation(data.states)
+    moves = (data.next_states - data.states)[~data.terminals]
+    paces = np.abs(moves.sum(axis=0)) / max(len(moves), 1) / scale
+    pace = float(paces.max())
+    if pace <= FAST_DRIFT:
+        message = "No state variable drifts quickly in one direction."
+        return Finding("drift", "ok", message, statistic=pace)
+    message = (
+        f"On average, {data.state_names[paces.argmax()]} moves {pace:.1f} standard deviations in "
+        "one direction at each step. Future values then rest on states beyond the data."
+    )
+    remedy = (
+        f"If the study has an end, pass {option('horizon', 'study')}. If not, measure it against "
+        "its mean at each time."
+    )
+    return Finding("drift", "caution", message, remedy, pace)
+
+
+def action_variation(data: ClusteredDataset) -> Finding:
+    """How often two subjects of a block get different actions, against any two subjects."""
+    code = "action-variation"
+    rows = has_choice(data) if has_choice(data).any() else slice(None)
+    actions = data.actions[rows]
+    blocks = Blocks(number_groups(data.blocks.index[rows]))
+    differing_overall = 1 - np.sum((np.bincount(actions) / len(actions)) ** 2)
+    if not differing_overall:
+        message = "Only one action was taken, so none can be compared."
+        return Finding(code, "caution", message, statistic=0)
+    if not blocks.pairs:
+        return Finding(code, "ok", "Each block has one subject, so none is compared within one.")
+    alike_pairs = Blocks(number_groups(blocks.index, actions)).pairs
+    ratio = (1 - alike_pairs / blocks.pairs) / differing_overall
+    message = f"Subjects of one block differ in action {ratio:.0%} as often as any two subjects do."
+    if ratio >= LEAST_VARIATION:
+        return Finding(code, "ok", message, statistic=ratio)
+    message += (
+        " Actions hardly vary within blocks, so their effects rest on comparing blocks, or on the "
+        "few subjects who were treated differently."
+    )
+    return Finding(code, "caution", message, statistic=ratio)
+
+
+def overlap(data: ClusteredDataset) -> Finding:
+    """Positivity: the share of states where some allowed action was all but never tried."""
+    rows = np.flatnonzero(has_choice(data))
+    rows = rows[sample_rows(len(rows), OVERLAP_SAMPLE)]
+    if len(np.unique(data.actions[rows])) < max(data.n_actions, 2):
+        message = "Some action was taken rarely or never, and cannot be judged."
+        return Finding("overlap", "caution", message, statistic=1)
+    allowed = data.allowed.at(data.states[rows])
+    if data.probabilities is not None and data.n_actions == 2:
+        recorded = data.probabilities[rows]
+        rarest = np.where(allowed.all(axis=1), np.minimum(recorded, 1 - recorded), 1)
+    else:
+        estimated = PropensityModel.of(data, Arms.of(data), None).estimated(data.states[rows])
+        rarest = np.where(allowed, estimated.T, 1).min(axis=1)
+    floor = RARE / data.n_actions
+    share = float(np.mean(rarest < floor))
+    message = (
+        f"In {share:.0%} of states, some action had less than a {floor:.1%} chance of being taken."
+    )
+    if share <= POOR_OVERLAP:
+        return Finding("overlap", "ok", message, statistic=share)
+    message += " Overlap is poor: there the policy extrapolates, and intervals do not show it."
+    return Finding("overlap", "caution", message, statistic=share)

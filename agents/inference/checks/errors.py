@@ -1,0 +1,110 @@
+"""Checks of a Q-function's temporal-difference (TD) errors.
+
+If the model is right, they are unrelated to each other over time, and to the action taken.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from agents.estimating import jackknife
+from agents.inference.effects.proximal import NothingToCompare, of_dataset
+from agents.nuisance.periods import periods_of
+from agents.nuisance.specification import Lasting
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.findings import LEVEL, Finding
+from clustered_mdp.common.groups import less_means
+from clustered_mdp.data.dataset import ClusteredDataset
+
+LAGS = (1, 2)  # two, because a lagged state can absorb a subject effect at one
+NOTABLE_CORRELATION = 0.1
+NO_PRODUCTS = 1e-20  # as a share of the squared sum of squares
+# An effect on the TD errors below these shares of their deviation, and of the reward's, is harmless.
+HARMLESS_EFFECT = 0.01
+ROUNDING = 1e-6
+
+
+class Autocorrelation(NamedTuple):
+    is_clear: bool
+    value: float
+
+
+def persistence(errors: FloatArray, data: ClusteredDataset, lasting: Lasting) -> Finding:
+    if "periods" in lasting.found:
+        errors = less_means(periods_of(data.times), errors[:, None])[:, 0]
+    blocks = data.blocks
+    means = blocks.sums(errors) / blocks.sizes
+    a_row = np.empty(len(means), int)
+    a_row[blocks.index] = np.arange(len(data))
+    of_clusters = _autocorrelation(
+        means - means.mean(), data.cluster_index[a_row], data.times[a_row]
+    )
+    within = _autocorrelation(errors - blocks.spread(means), data.subject_index, data.times)
+
+    measured = f"correlation {of_clusters.value:.2f} for clusters"
+    if blocks.pairs:
+        measured += f" and {within.value:.2f} within them"
+    strongest = max(of_clusters.value, within.value, key=abs)
+    if not (of_clusters.is_clear or within.is_clear):
+        message = f"The model's errors show no clear persistence over time ({measured})."
+        return Finding("persistence", "ok", message, statistic=strongest)
+    message = f"The model's errors are related over time ({measured})"
+    if lasting.method != "none":
+        message += ", which the fit allows for. Do not take intervals over blocks."
+        return Finding("persistence", "ok", message, statistic=strongest)
+    message += ". The state misses something that persists, so long-term effects may be biased."
+    first_step = "Add" if lasting.message else f"Use {option('lasting', 'auto')}, or add"
+    remedy = f"{first_step} lags or other state variables, and do not take intervals over blocks."
+    return Finding("persistence", "caution", message, remedy, strongest)
+
+
+def _autocorrelation(errors: FloatArray, series: IntArray, times: IntArray) -> Autocorrelation:
+    """At the lag where it is clearest."""
+    order = np.lexsort((times, series))
+    errors = errors[order]
+    series = series[order]
+    times = times[order]
+    critical = special.ndtri(1 - LEVEL / (2 * len(LAGS)))
+    found = [Autocorrelation(False, 0.0)]
+    for lag in LAGS:
+        is_pair = (series[lag:] == series[:-lag]) & (times[lag:] == times[:-lag] + lag)
+        products = (errors[lag:] * errors[:-lag])[is_pair]
+        if products @ products > NO_PRODUCTS * (errors @ errors) ** 2:
+            value = float(products.mean() / np.mean(errors**2))
+            z = abs(products.sum()) / np.sqrt(products @ products)
+            is_clear = bool(z > critical and abs(value) > NOTABLE_CORRELATION)
+            found.append(Autocorrelation(is_clear, value))
+    return max(found, key=lambda each: (each.is_clear, abs(each.value)))
+
+
+def agreement_with_effects(
+    errors: FloatArray, data: ClusteredDataset, lasting: Lasting
+) -> list[Finding]:
+    """The direct estimate of the action's effect on the TD errors should be zero."""
+    # These estimators leave a level in the errors, which unknown propensities could mistake.
+    leaves_a_level = lasting.method == "steps" or (
+        lasting.method == "within" and data.probabilities is None
+    )
+    if leaves_a_level or data.n_clusters < jackknife.FEWEST_UNITS:
+        return []
+    try:
+        effects = of_dataset(replace(data, rewards=errors, dropouts=None))
+    except NothingToCompare:
+        return []
+    harmless = HARMLESS_EFFECT * errors.std() + ROUNDING * data.rewards.std()
+    t = np.nan_to_num(effects["estimate"].abs() / np.hypot(effects["se"], harmless))
+    p = min(1.0, 2 * len(t) * special.stdtr(data.n_clusters - 1, -t.max()))
+    if p >= LEVEL / 2:
+        message = "The policy's model agrees with the direct estimate of what one decision does."
+        return [Finding("agreement-with-effects", "ok", message, statistic=p)]
+    message = (
+        "The policy's model contradicts the direct estimate of what one decision does. Something "
+        "outside the state may drive the actions."
+    )
+    remedy = "Give their probabilities, if they are known."
+    if not lasting.message:
+        remedy += f" Use {option('lasting', 'auto')}."
+    return [Finding("agreement-with-effects", "caution", message, remedy, p)]

@@ -1,0 +1,74 @@
+"""What is known of a fit: gathered once, for the terminal, the JSON and the report alike."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.estimating.jackknife import Over
+from agents.inference.checks.data import data_warnings
+from agents.inference.checks.diagnosis import findings_on_fit
+from agents.inference.evaluation import Evaluation, evaluate
+from agents.inference.verdict import Verdict, causes_in
+from agents.learner import declaration_of
+from agents.nuisance.specification import Lasting
+from clustered_mdp.common.exceptions import (
+    FewClustersWarning,
+    InputError,
+    WithheldWarning,
+    ignoring,
+)
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.policies import Policy
+
+NOT_EVALUATED = Finding(
+    "not-evaluated", "withhold", "The policy was not evaluated.", "Leave out --no-evaluate."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Examination:
+    findings: tuple[Finding, ...]
+    evaluation: Evaluation | None
+
+    @property
+    def verdict(self) -> Verdict:
+        return "withheld" if self.evaluation is None or self.causes else self.evaluation.verdict
+
+    @property
+    def causes(self) -> tuple[str, ...]:
+        return causes_in(self.findings)
+
+
+def examine(
+    agent: Policy,
+    data: ClusteredDataset,
+    over: Over,
+    valuing: bool = True,
+    begin: Callable[[str], None] = lambda stage: None,
+) -> Examination:
+    """Diagnose the fit and value its policy. `begin` is told of each stage of the work."""
+    begin("Checking the fit")
+    findings = findings_on_fit(agent, data)
+    evaluation = None
+    why_not = NOT_EVALUATED
+    if valuing:
+        begin("Valuing the policy")
+        try:
+            with ignoring(FewClustersWarning, WithheldWarning):  # the findings say both
+                evaluation = evaluate(agent, data, over=over)
+        except InputError as refusal:
+            why_not = Finding(
+                "not-valued", "withhold", f"The policy could not be valued. {refusal}"
+            )
+        except np.linalg.LinAlgError:
+            message = "The policy could not be valued, because its equation has no solution."
+            why_not = Finding("not-valued", "withhold", message, "Lower gamma, or add data.")
+    if evaluation is None:
+        lasting = declaration_of(agent).lasting or Lasting()
+        further = (*data_warnings(data, lasting), why_not)
+    else:
+        further = evaluation.findings
+    findings += [finding for finding in further if finding not in findings]
+    return Examination(tuple(findings), evaluation)

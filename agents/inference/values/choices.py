@@ -1,0 +1,125 @@
+"""What a policy would have done in the logged states, asked once and kept compactly."""
+
+import math
+from itertools import compress, product
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.estimating.arms import Arms, arm_weights
+from agents.estimating.basis import in_pieces
+from agents.estimating.design import Chunk
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.policies import Policy, action_probabilities
+
+MOST_REGIMES = 16  # a longer table would not be read
+
+
+class Choices(NamedTuple):
+    """At S and at S′: the (N,) arms or, for a policy that randomises, (K, N) probabilities."""
+
+    now: Array
+    then: Array
+
+    def at_states(self, chunk: Chunk) -> FloatArray:
+        """(K, n) the probability of each arm."""
+        return arm_weights(self.now[..., chunk.rows], chunk.n_arms)
+
+    def at_next_states(self, chunk: Chunk) -> FloatArray:
+        return arm_weights(self.then[..., chunk.rows], chunk.n_arms)
+
+
+def choices_of(policy: Policy, data: ClusteredDataset, arms: Arms) -> Choices:
+    """Where one action alone is allowed, it is taken. Elsewhere the policy must keep to them."""
+
+    def at(states: FloatArray, available: BoolArray | None, matters: BoolArray) -> Array:
+        if available is None:
+            available = np.ones(len(states), bool)
+        pieces = []
+        for piece, free, used in zip(*map(in_pieces, (states, available, matters)), strict=True):
+            probabilities = _allowed_probabilities(policy, piece, free & used, data)
+            pieces.append(_on_arms(probabilities, free, arms))
+        if all(piece.ndim == 1 for piece in pieces):
+            return np.hstack(pieces)
+        return np.hstack([arm_weights(piece, len(arms)) for piece in pieces])
+
+    now = at(data.states, data.available, np.ones(len(data), bool))
+    then = at(data.next_states, data.next_available, ~data.terminals)
+    return Choices(now, then)
+
+
+def _allowed_probabilities(
+    policy: Policy, states: FloatArray, matters: BoolArray, data: ClusteredDataset
+) -> FloatArray:
+    """(n, n_actions). The policy None is uniform over the allowed actions."""
+    allowed = data.allowed.at(states)
+    uniform = allowed / allowed.sum(axis=1, keepdims=True)
+    if policy is None and data.allowed.varies:
+        return uniform
+    probabilities = action_probabilities(policy, states, data.n_actions)
+    if data.allowed.varies:
+        is_forced = allowed.sum(axis=1) == 1
+        probabilities = np.where(is_forced[:, None], uniform, probabilities)
+    forbidden = (probabilities > 0) & ~allowed & matters[:, None]
+    if forbidden.any():
+        row, action = np.argwhere(forbidden)[0]
+        raise _refusal(action, states[row], allowed[row], data)
+    return probabilities
+
+
+def _refusal(
+    action: int, state: FloatArray, allowed: BoolArray, data: ClusteredDataset
+) -> InputError:
+    label = data.action_labels[action]
+    if not data.allowed.otherwise[action]:
+        return InputError(
+            f"The policy chooses action {label!r}, which was never taken in these data, so they "
+            "cannot value it. Use data in which it was."
+        )
+    return InputError(
+        f"The policy chooses action {label!r} {data.allowed.describe(state, data.state_names)}, "
+        "where it was never taken, so these data cannot value it. Choose among "
+        f"{', '.join(compress(data.action_labels, allowed))} there."
+    )
+
+
+def _on_arms(probabilities: FloatArray, available: BoolArray, arms: Arms) -> Array:
+    """The (n, n_actions) probabilities as the arms', or as (n,) arms if all are certain."""
+    weights = np.zeros((len(arms), len(available)))
+    weights[: len(arms.actions)] = probabilities.T[arms.actions] * available
+    weights[arms.when_unavailable] += ~available
+    is_certain = ((weights == 0) | (weights == 1)).all()
+    return (np.arange(len(arms)) @ weights).astype(np.int8) if is_certain else weights
+
+
+def fixed_regimes(data: ClusteredDataset, arms: Arms) -> dict[str, IntArray]:
+    """By name, the arm in each situation: always one action or, failing that, each combination."""
+    labels = [data.action_labels[action] for action in arms.actions]
+    allowed = arms.allowed.masks[:, arms.actions]
+    is_forced = allowed.sum(axis=1) == 1
+    regimes = {
+        f"always {label}": np.where(is_forced, allowed.argmax(axis=1), arm)
+        for arm, label in enumerate(labels)
+        if (allowed[:, arm] | is_forced).all()
+    }
+    if len(regimes) == len(labels) or math.prod(allowed.sum(axis=1).tolist()) > MOST_REGIMES:
+        return regimes
+    combinations = product(*map(np.flatnonzero, allowed))
+    return {", then ".join(labels[arm] for arm in each): np.array(each) for each in combinations}
+
+
+def choices_of_regimes(data: ClusteredDataset, arms: Arms) -> dict[str, Choices]:
+    def at(regime: IntArray, states: FloatArray, available: BoolArray | None) -> Array:
+        situations = np.minimum(arms.allowed.situation_of(states), len(regime) - 1)
+        chosen = regime.astype(np.int8)[situations]
+        return chosen if available is None else np.where(available, chosen, arms.when_unavailable)
+
+    return {
+        name: Choices(
+            at(regime, data.states, data.available),
+            at(regime, data.next_states, data.next_available),
+        )
+        for name, regime in fixed_regimes(data, arms).items()
+    }

@@ -1,0 +1,154 @@
+"""Where learners and inference meet.
+
+A policy is whatever has `predict`, and a learner also has `fit`. Inference needs no more. A learner
+that knows more says so in a `Declaration`: nothing is ever guessed from an attribute's name.
+"""
+
+import inspect
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+
+from agents.nuisance.specification import Lasting, Options, Specification, specify
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import fraction, option
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.schema import Schema
+from clustered_mdp.policies import Policy
+
+QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
+"""(n, d) states and (n,) availability -> (n, actions), with −∞ for an action that is not allowed."""
+
+USUAL_GAMMA = 0.9  # the paper's, for a process with no end
+
+
+@runtime_checkable
+class Learner(Protocol):
+    def fit(self, data: ClusteredDataset) -> Policy:
+        """Return the policy, or become it."""
+
+
+class HeldOut(NamedTuple):
+    """A policy that was learned without one fold of the data."""
+
+    policy: Policy
+    converged: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Training:
+    """What a fitted learner was fitted on. A saved one has only the `fingerprint` of its `data`."""
+
+    fingerprint: Callable[[], str]
+    data: ClusteredDataset | None
+    schema: Schema | None
+    state_names: list[str]
+    action_labels: list[str]
+    n_stages: int
+
+
+@dataclass(frozen=True, eq=False)
+class Declaration:
+    """What a learner tells inference about itself. Every part is optional.
+
+    Attributes:
+        is_known: whether it declares anything. If so, no `training` means that it is not fitted.
+        correlation: its working correlation.
+        options: which of the paper's assumptions it tests.
+        specification: what those tests found on its training data, which saves running them again.
+        lasting: what it found and did about subject, cluster and period effects.
+        hold_out: the policy without each fold, given each row's fold, if it has a faster way than
+            fitting anew.
+        q_values: if it has a Q-function.
+        gains: intervals for the gain of given actions over the baseline, in given states.
+        convergence: whether its fit can be relied on.
+        own_checks: diagnostics that only this learner can run, given data and their specification.
+    """
+
+    is_known: bool = False
+    gamma: float | None = None
+    correlation: Any = None
+    options: Options | None = None
+    training: Training | None = None
+    specification: Specification | None = None
+    lasting: Lasting | None = None
+    hold_out: Callable[[ClusteredDataset, IntArray], Iterator[HeldOut]] | None = None
+    q_values: QValues | None = None
+    gains: Callable[[FloatArray, IntArray], pd.DataFrame] | None = None
+    convergence: Finding | None = None
+    own_checks: Callable[[ClusteredDataset, Specification], list[Finding]] | None = None
+
+
+class Declares:
+    """A learner subclasses this to be asked. A foreign method of the same name means nothing."""
+
+    def declaration(self) -> Declaration:
+        return Declaration()
+
+
+def declaration_of(policy: Policy) -> Declaration:
+    owner = owner_of(policy)
+    return owner.declaration() if isinstance(owner, Declares) else Declaration()
+
+
+def owner_of(policy: Policy) -> Any:
+    """The object behind `agent.predict`, and any other policy as it is."""
+    if inspect.ismethod(policy) and policy.__name__ == "predict":
+        return policy.__self__
+    return policy
+
+
+def specification_for(
+    declared: Declaration, data: ClusteredDataset, gamma: float, options: Options
+) -> Specification:
+    """The specification tests' result. A learner that was fitted on these data may have it."""
+    is_same_data = declared.training is not None and declared.training.data is data
+    is_same_question = (declared.gamma, declared.options) == (gamma, options)
+    if declared.specification and is_same_data and is_same_question:
+        return declared.specification
+    return specify(data, gamma, options)
+
+
+def refitted(learner: Learner, data: ClusteredDataset) -> Any:
+    """The policy that a copy of the learner finds in these data. Its warnings are not the user's."""
+    copy = clone(learner, safe=False)
+    try:
+        inspect.signature(copy.fit).bind(data)
+    except TypeError:
+        raise InputError(
+            f"Cross-fitting calls fit(data) with a ClusteredDataset, which {type(copy).__name__} "
+            "does not take. Wrap it in a class whose fit does, or pass cross_fit=False if it never "
+            "saw these data."
+        ) from None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        returned = copy.fit(data)
+    # Some learners return their policy, and others return nothing or a history of their loss.
+    is_policy = hasattr(returned, "predict") or callable(returned)
+    return returned if is_policy else copy
+
+
+def discount(gamma: Any, data: ClusteredDataset) -> float:
+    """γ, checked. None gives the usual one: 1 for a study that ends."""
+    if gamma is None:
+        return 1.0 if data.n_stages else USUAL_GAMMA
+    if np.ndim(gamma) == 0 and gamma == 1 and not data.episodes_end:
+        raise InputError(
+            "gamma must be below 1 unless every episode ends. If the study's last time is the "
+            f"end, read the table with {option('horizon', 'study')}."
+        )
+    return fraction("gamma", gamma, allow_one=True)
+
+
+def td_errors(q_values: QValues, data: ClusteredDataset, gamma: float) -> FloatArray:
+    """(N,) R + γ maxₐ Q(S′, a) − Q(S, A). They are infinite where the action has no Q-value."""
+    q_taken = q_values(data.states, data.available)[np.arange(len(data)), data.actions]
+    next_values = q_values(data.next_states, data.next_available).max(axis=1)
+    return data.rewards + gamma * np.where(data.terminals, 0, next_values) - q_taken

@@ -1,0 +1,165 @@
+"""Intervals for a fitted Q-function's coefficients, and for contrasts between actions.
+
+They come from the cluster jackknife of the fit's own equation. A prior trades bias for variance,
+and no resampling can see that bias. So under the prior, intervals surround a second fit that is
+hardly shrunk at all.
+"""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, field
+from functools import cached_property
+from typing import Any, get_args
+
+import numpy as np
+import pandas as pd
+
+from agents.estimating import jackknife
+from agents.estimating.basis import in_pieces
+from agents.estimating.equation import Sums
+from agents.linear.fitting import Fit, adjusted, refit
+from agents.linear.model import QFunction
+from agents.linear.prior import WIDE
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.groups import rows_by_group
+from clustered_mdp.common.stored import stored_array
+
+COLUMNS = ["estimate", "se", "lower", "upper"]
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The (P,) coefficients that intervals surround, and their covariance as rootᵀ root."""
+
+    center: FloatArray
+    root: FloatArray
+    sizes: IntArray  # the rows of each unit that was left out
+    over: str
+
+    def critical_value(self, level: float) -> float:
+        return jackknife.critical_value(self.sizes, self.over, level)
+
+    @staticmethod
+    def from_json(content: dict[str, Any], size: int) -> "Uncertainty":
+        return Uncertainty(
+            stored_array("center", content["center"], (size,)),
+            stored_array("root", content["root"], (None, size)),
+            stored_array("sizes", content["sizes"], (None,), positive=True),
+            content["over"],
+        )
+
+
+@dataclass(eq=False)
+class Intervals:
+    """Each kind of uncertainty is computed on first use, which keeps fitting fast."""
+
+    get_fit: Callable[[], Fit] | None  # None for a saved policy, which brings both kinds
+    known: dict[str, Uncertainty] = field(default_factory=dict)
+
+    @cached_property
+    def _unshrunk(self) -> Fit:
+        assert self.get_fit is not None
+        fit = self.get_fit()
+        safe = fit.specification.safe
+        grid = None if fit.solution.penalty is None else WIDE
+        if safe and (grid or safe is not fit.specification.precise):
+            return adjusted(fit, safe, fit.q.basis, grid)
+        return refit(fit, grid) if grid else fit
+
+    def over(self, over: str) -> Uncertainty:
+        if over not in get_args(jackknife.Over):
+            raise unknown("jackknife unit", over, get_args(jackknife.Over))
+        if over not in self.known:
+            fit = self._unshrunk
+            units = jackknife.units(fit.data, over, fit.q.aliased.size)
+            root = jackknife.covariance_root(coefficient_shifts(fit, units))
+            center = fit.q.coefficients.ravel()
+            self.known[over] = Uncertainty(center, root, np.bincount(units), over)
+        return self.known[over]
+
+    def to_json(self) -> list[dict[str, Any]]:
+        return [asdict(self.over(over)) for over in get_args(jackknife.Over)]
+
+    @staticmethod
+    def from_json(content: list[dict[str, Any]], size: int) -> "Intervals":
+        known = {each["over"]: Uncertainty.from_json(each, size) for each in content}
+        return Intervals(None, {over: known[over] for over in get_args(jackknife.Over)})
+
+
+def coefficient_shifts(fit: Fit, units: IntArray) -> FloatArray:
+    """(n, P) changes of the coefficients, in the reward's units, with each unit left out."""
+    shifts = np.zeros((units.max() + 1, fit.q.aliased.size))
+    if len(shifts) == 1:
+        return shifts
+    free = np.flatnonzero(~fit.q.aliased)
+    beta = fit.solution.beta[free]
+    sums, design, _ = fit.by_unit(units)
+    whole = Sums(**sums.total).penalised(fit.solution.penalty).only(free)
+    shifts[:, free] = np.vstack(
+        [jackknife.shifts(whole, Sums(**own).only(free), beta, fit.q.gamma) for own in sums]
+    )
+    return shifts * design.reward_scale
+
+
+def contrast(
+    q: QFunction, spread: Uncertainty, states: FloatArray, arm: int, baseline: int, level: float
+) -> pd.DataFrame:
+    """Q(s, arm) − Q(s, baseline) at each state. NaN where either is not allowed."""
+    q.check(states)
+    stacked = np.vstack([q.coefficients.ravel(), spread.center, spread.root])
+    stacked = stacked.reshape(-1, *q.coefficients.shape)
+    differences = stacked[:, arm] - stacked[:, baseline]
+    pieces = []
+    for piece in in_pieces(states):
+        values = differences @ q.basis(piece)
+        pieces.append([values[0], values[1], np.linalg.norm(values[2:], axis=0)])
+    both_allowed = q.arms.mask(states)[[arm, baseline]].all(axis=0)
+    estimate, center, se = np.where(both_allowed, np.hstack(pieces), np.nan)
+    return _table(estimate, center, se, spread.critical_value(level))
+
+
+def gains(
+    q: QFunction, spread: Uncertainty, states: FloatArray, actions: IntArray, level: float
+) -> pd.DataFrame:
+    """The contrast of each state's own action with the first that is allowed there."""
+    table = np.zeros((len(states), len(COLUMNS)))
+    arms = np.searchsorted(q.arms.actions[:-1], actions)
+    baselines = q.arms.mask(states).argmax(axis=0)
+    if len(states):
+        for pair, rows in rows_by_group(arms * len(q.arms) + baselines):
+            arm, baseline = divmod(pair, len(q.arms))
+            if arm != baseline:
+                table[rows] = contrast(q, spread, states[rows], arm, baseline, level)
+    table[~np.isin(actions, q.arms.actions)] = np.nan
+    return pd.DataFrame(table, columns=COLUMNS)
+
+
+def summary(
+    q: QFunction, spread: Uncertainty, actions: list[str], variables: list[str], level: float
+) -> pd.DataFrame:
+    """The first arm's coefficients, then each other arm's difference from them.
+
+    Estimates and errors come from one fit: the one that the intervals surround.
+    """
+    stacked = np.vstack([spread.center, spread.root]).reshape(-1, *q.coefficients.shape)
+    stacked[:, 1:] -= stacked[:, :1]
+    center, *root = stacked.reshape(len(stacked), -1)
+    table = _table(center, center, np.linalg.norm(root, axis=0), spread.critical_value(level))
+
+    first, *others = (actions[action] for action in q.arms.actions)
+    if q.arms.when_unavailable:
+        others.append("unavailable")
+    arm_names = [first, *(f"{label} - {first}" for label in others)]
+    table.index = pd.MultiIndex.from_product(
+        [arm_names, q.basis.names(variables)], names=["action", "term"]
+    )
+    return table[~q.aliased.ravel()]
+
+
+def _table(estimate: FloatArray, center: FloatArray, se: FloatArray, t: float) -> pd.DataFrame:
+    """Intervals around the centre, widened where they would miss the shrunk estimate."""
+    lower = np.minimum(center - t * se, estimate)
+    upper = np.maximum(center + t * se, estimate)
+    if np.isnan(t):
+        se = np.full_like(se, np.nan)
+    return pd.DataFrame(dict(zip(COLUMNS, (estimate, se, lower, upper), strict=True)))

@@ -1,0 +1,356 @@
+"""FQI, AGTD and GFQI: one linear learner with three sets of defaults.
+
+Estimand: the optimal Q-function, and the policy that is greedy in it.
+Equation: Σ φ*ᵀ V⁻¹ δ(β) = Λβ over the blocks, where δ holds the temporal-difference errors of one
+    cluster at one time, V is their working covariance, and Λ is zero unless there is a prior.
+Assumptions: Q is linear in the basis, and clusters are independent. The state is Markov, unless
+    the specification tests find otherwise and the instruments are changed to suit.
+Source: Hu, Wang, Wu and Shi, "Generalized Fitted Q-Iteration with Clustered Data".
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import partial
+from numbers import Integral
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from agents.base import ACTING_METHODS, Agent, require_fit
+from agents.estimating import jackknife
+from agents.estimating.correlation import (
+    INDEPENDENCE,
+    Structure,
+    WorkingCorrelation,
+    working_correlation,
+)
+from agents.estimating.stages import Staged, has_separate_stages
+from agents.estimating.transformers import Transformed
+from agents.learner import Declaration, HeldOut, refitted
+from agents.linear import caution, comparison, intervals, selection
+from agents.linear.fitting import Fit, Settings
+from agents.linear.holdout import without_each_fold
+from agents.linear.model import QFunction
+from agents.nuisance.specification import Lasting, LastingOption, Options
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import as_actions, unknown, whole_number
+from clustered_mdp.common.exceptions import (
+    FewClustersWarning,
+    FitWarning,
+    InputError,
+    ignoring,
+    warn,
+)
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
+
+
+@dataclass(eq=False, repr=False)
+class LinearAgent(Agent):
+    """What the three estimators share. `GFQI` describes the arguments."""
+
+    gamma: float = 0.9
+    degree: int | Literal["auto", "cv"] = "auto"
+    variance: Literal["model", "constant"] = "model"
+    correlation: Structure | WorkingCorrelation = "exchangeable"
+    phi_star: Any = "linear"
+    basis: Any = None
+    lasting: LastingOption | None = None
+    cautious: bool = False
+
+    # Fitting
+
+    def _settings(self) -> Settings:
+        if not isinstance(self.degree, str):
+            whole_number("degree", self.degree, least=0)
+        elif self.degree not in ("auto", "cv"):
+            raise unknown("degree", self.degree, ["auto", "cv", "a whole number"])
+        if self.basis is not None and self.degree not in ("auto", 1):
+            raise InputError('With a basis, use degree="auto" for a prior, or degree=1 for none.')
+        if self.variance not in ("model", "constant"):
+            raise unknown("variance", self.variance, ["model", "constant"])
+        if self.phi_star not in ("linear", "kernel") and not hasattr(self.phi_star, "fit"):
+            choices = ["linear", "kernel", "a scikit-learn regressor"]
+            raise unknown("phi_star", self.phi_star, choices)
+        method: Any = "anova" if self.degree == "auto" else "moments"
+        return Settings(
+            gamma=self.gamma,
+            correlation=working_correlation(self.correlation, method),
+            model_variance=self.variance == "model",
+            phi_star=self.phi_star,
+            options=self._options(),
+        )
+
+    def _options(self) -> Options:
+        """An option that is left unset follows the degree: the paper's keep its assumptions."""
+        usual: Any = "auto" if self.degree == "auto" else "none"
+        return Options(lasting=self.lasting or usual)
+
+    def _fit(self, data: ClusteredDataset) -> None:
+        fit = selection.fit(data, self.degree, self.basis, self._settings())
+        self.fit_: Fit | None = fit
+        self.model_ = fit.q
+        self._intervals = intervals.Intervals(lambda: fit)
+        self.correlation_ = fit.solution.weights.correlation
+        self.rho_ = float(getattr(self.correlation_, "rho", np.nan))
+        self.converged_ = fit.solution.converged
+        self.n_iter_ = fit.solution.rounds
+        self.degree_ = int(fit.q.basis.orders.max())
+        self.notes_ = list(fit.notes)
+        self.lasting_ = fit.specification.lasting
+        self._departs = self.cautious and self._has_clear_gains(data)
+        for message in _fit_warnings(fit):
+            warn(message, FitWarning)
+        if not self.converged_:
+            warn(
+                f"{type(self).__name__} did not converge: it found no stable solution of the "
+                "Bellman equation in this basis. Do not rely on the policy. Lower the degree or "
+                "gamma, or add data.",
+                ConvergenceWarning,
+            )
+
+    def _has_clear_gains(self, data: ClusteredDataset) -> bool:
+        if data.n_clusters < jackknife.FEWEST_UNITS:
+            warn(
+                f"Too few clusters for an interval: it takes {jackknife.FEWEST_UNITS}. So the "
+                "policy keeps to the baseline.",
+                FewClustersWarning,
+            )
+            return False
+        states = data.states[sample_rows(len(data), caution.SAMPLE)]
+        return caution.departs(partial(self._clear_gains, states, self.model_.q_values(states)))
+
+    # Acting
+
+    def _q_values(self, states: FloatArray, available: BoolArray | None) -> FloatArray:
+        return self.model_.q_values(states, available)
+
+    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
+        """(N, d) -> (N,) greedy actions. A cautious agent picks among the clearly better ones."""
+        q = self.q_values(states, available)
+        if not self.cautious:
+            return q.argmax(axis=1)
+        clear = np.zeros(q.shape, bool)
+        if self._departs:
+            clear = self._clear_gains(self._checked(states), q, caution.LEVEL)
+        return caution.cautious_actions(q, clear)
+
+    def _clear_gains(self, states: FloatArray, q: FloatArray, level: float) -> BoolArray:
+        spread = self._intervals.over("clusters")
+
+        def lower_bounds(actions: IntArray) -> FloatArray:
+            return intervals.gains(self.model_, spread, states, actions, level)["lower"].to_numpy()
+
+        with ignoring(FewClustersWarning):  # the fit has said so
+            return caution.clear_gains(q, lower_bounds)
+
+    # Intervals
+
+    def gains(self, states: ArrayLike, actions: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
+        """`contrast` of each state's own action with the baseline, or its stage's first action."""
+        checked = self._checked(states)
+        chosen = as_actions(actions, self.n_actions_, len(checked))
+        return intervals.gains(
+            self.model_, self._intervals.over("clusters"), checked, chosen, level
+        )
+
+    def contrast(
+        self,
+        states: ArrayLike,
+        action: int | str = 1,
+        baseline: int | str = 0,
+        *,
+        level: float = 0.95,
+        over: jackknife.Over = "clusters",
+    ) -> pd.DataFrame:
+        """Q(s, action) − Q(s, baseline) at each state: `estimate`, `se`, `lower` and `upper`.
+
+        Actions are numbers or labels. The jackknife leaves out one cluster at a time.
+        `over="blocks"` gives shorter intervals, valid only if shared noise does not persist.
+        Under `degree="auto"` the interval allows for shrinkage, so the estimate is not its middle.
+        """
+        checked = self._checked(states)
+        arms = (self._arm(action), self._arm(baseline))
+        return intervals.contrast(self.model_, self._intervals.over(over), checked, *arms, level)
+
+    def summary(self, *, level: float = 0.95, over: jackknife.Over = "clusters") -> pd.DataFrame:
+        """The coefficients with intervals: the first action's, then each other one's difference.
+
+        Terms are in standardised states. One that the data cannot tell from others is left out.
+        Under `degree="auto"` these are the coefficients of the hardly shrunk fit behind the
+        intervals, and not the policy's own.
+        """
+        require_fit(self)
+        spread = self._intervals.over(over)
+        return intervals.summary(self.model_, spread, self.action_labels_, self.state_names_, level)
+
+    def _arm(self, action: int | str) -> int:
+        labels = self.action_labels_
+        with_arms = self.model_.arms.actions.tolist()
+        number = labels.index(action) if action in labels else action
+        if not isinstance(number, Integral | int) or number not in with_arms:
+            raise unknown("action in the fitted data", action, [labels[a] for a in with_arms])
+        return with_arms.index(number)
+
+    # What inference may know
+
+    def declaration(self) -> Declaration:
+        declared = replace(
+            super().declaration(), correlation=self.correlation, options=self._options()
+        )
+        if not self.cautious and not self._overrides(*ACTING_METHODS, "fit", "_fit"):
+            declared = replace(declared, hold_out=self._hold_out)
+        if declared.training is None:
+            return declared
+        return replace(
+            declared,
+            specification=self.fit_.specification if self.fit_ else None,
+            lasting=self.lasting_,
+            gains=self.gains,
+            convergence=self._convergence(),
+            own_checks=partial(
+                comparison.against_fqi,
+                gamma=self.gamma,
+                correlation=getattr(self, "correlation_", INDEPENDENCE),
+                rho=self.rho_,
+            ),
+        )
+
+    def _convergence(self) -> Finding:
+        if self.converged_:
+            message = f"The solver found a stable solution in {self.n_iter_} rounds."
+            return Finding("convergence", "ok", message, statistic=self.n_iter_)
+        message = "The fit found no stable solution."
+        return Finding("convergence", "withhold", message, statistic=self.n_iter_)
+
+    def _hold_out(self, data: ClusteredDataset, fold: IntArray) -> Iterator[HeldOut]:
+        """Only the Q-functions are handed on, since they hold no copy of the data."""
+        if self.degree == "auto" and self.phi_star == "linear":
+            fit = getattr(self, "fit_", None)
+            if fit is None or fit.data is not data:
+                fit = refitted(self, data).fit_
+            for q in without_each_fold(fit, fold):
+                yield HeldOut(q, fit.solution.converged)
+        else:
+            for k in range(fold.max() + 1):
+                agent = refitted(self, data.subset(fold != k))
+                yield HeldOut(agent.model_, agent.converged_)
+
+    # Saving
+
+    def _parameters_to_json(self) -> dict[str, Any]:
+        return super()._parameters_to_json() | {"gamma": self.model_.gamma}
+
+    def _model_to_json(self) -> dict[str, Any]:
+        return {
+            "rho": None if np.isnan(self.rho_) else self.rho_,
+            "converged": self.converged_,
+            "rounds": self.n_iter_,
+            "notes": self.notes_,
+            "departs": self._departs,
+            "lasting": self.lasting_.to_json(),
+            **self.model_.to_json(),
+            "uncertainty": self._intervals.to_json(),
+        }
+
+    def _model_from_json(self, model: dict[str, Any]) -> None:
+        self.fit_ = None
+        self.model_ = QFunction.from_json(model, self.gamma, self.n_actions_)
+        size = self.model_.aliased.size
+        self._intervals = intervals.Intervals.from_json(model["uncertainty"], size)
+        basis = self.model_.basis
+        inner = basis.inner if isinstance(basis, Staged) else basis
+        if isinstance(inner, Transformed):
+            self.basis = clone(inner.transformer)
+        self.rho_ = np.nan if model["rho"] is None else float(stored_array("rho", model["rho"], ()))
+        self.cautious = bool(stored_array("cautious", self.cautious, (), bool))
+        self._departs = bool(stored_array("departs", model["departs"], (), bool))
+        self.lasting_ = Lasting.from_json(model["lasting"])
+        self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
+        self.n_iter_ = whole_number("rounds", model["rounds"], least=0)
+        self.degree_ = int(basis.orders.max())
+        self.notes_ = stored_texts("notes", model["notes"])
+
+
+def _fit_warnings(fit: Fit) -> Iterator[str]:
+    if _lacks_states(fit.q) or fit.solution.n_params >= len(fit.data):
+        yield (
+            "The data have too few distinct states under some action to fit this basis, so its "
+            'Q-values are a guess. Lower the degree, or use degree="auto".'
+        )
+    yield from fit.notes
+    if fit.specification.lasting.caution:
+        yield fit.specification.lasting.caution
+
+
+def _lacks_states(q: QFunction) -> bool:
+    """A feature that all arms lack is redundant in the basis. One that only some lack is not."""
+    lacking = q.aliased & ~q.aliased.all(axis=0)
+    if has_separate_stages(q.basis):  # an action lacks nothing at a stage that does not allow it
+        by_stage = q.arms.allowed.masks[:, q.arms.actions].T
+        n_terms = lacking.shape[1] // by_stage.shape[1]
+        lacking = lacking[: len(by_stage)] & np.tile(by_stage, n_terms)
+    return bool(lacking.any())
+
+
+class GFQI(LinearAgent):
+    """Generalized fitted Q-iteration: estimating equations with a working correlation.
+
+    Args:
+        gamma: the discount factor.
+        degree: "auto" averages over smooth polynomials under a prior. "cv" is the paper's
+            protocol, which picks a degree from 1 to 4. A number fixes it, unpenalised.
+        variance: "model" lets the TD error's variance depend on state and action, where the data
+            show that it does. "constant" does not.
+        correlation: "exchangeable", "independence", "nested", or a `WorkingCorrelation`.
+        phi_star: the regressor in φ*: "linear", "kernel" or a scikit-learn regressor.
+        basis: a scikit-learn transformer, in place of polynomials. `degree="auto"` shrinks its
+            coefficients, and `degree=1` leaves them unpenalised.
+        lasting: "auto" tests for subject, cluster and period effects and for recorded probabilities
+            that vary, and allows for those that it finds. "none" is the paper's assumption that
+            the state is Markov. "within" uses forward orthogonal deviations, and "steps" uses
+            G-estimation. By default it is "auto" under `degree="auto"`, and otherwise "none".
+        cautious: leave the baseline only where the lower bound of the gain over it is
+            positive, and nowhere if that holds in so few states that it may be chance.
+
+    Attributes:
+        rho_: the estimated correlation of TD errors within a block.
+        correlation_: the fitted working correlation. A policy file keeps only `rho_`.
+        converged_, n_iter_: whether a stable root was found, and in how many rounds.
+        degree_: the highest order in the basis.
+        lasting_: the heterogeneity that was `found`, the `method` against it, a `message` and any `caution`.
+        notes_: what the fit did beyond its settings, in plain words.
+    """
+
+
+@dataclass(eq=False, repr=False)
+class AGTD(LinearAgent):
+    """Adapted generalized TD: `GFQI` with subjects taken to be independent."""
+
+    correlation: Structure | WorkingCorrelation = "independence"
+    lasting: LastingOption | None = "none"
+
+    def _settings(self) -> Settings:
+        settings = super()._settings()
+        if settings.correlation != INDEPENDENCE:
+            raise InputError(f"{type(self).__name__} has no working correlation. Use GFQI for one.")
+        return settings
+
+
+@dataclass(eq=False, repr=False)
+class FQI(AGTD):
+    """Fitted Q-iteration: `GFQI` with independent subjects, constant variance and φ for φ*."""
+
+    variance: Literal["model", "constant"] = "constant"
+
+    def _settings(self) -> Settings:
+        settings = super()._settings()
+        if settings.model_variance or self.phi_star != "linear":
+            raise InputError("FQI has no variance model and no φ*. Use AGTD or GFQI for those.")
+        return settings

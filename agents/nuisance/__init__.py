@@ -1,0 +1,1 @@
+"""Nuisance models, and the specification tests that choose the estimator."""

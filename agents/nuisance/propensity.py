@@ -1,0 +1,182 @@
+"""Propensities: the probability of each action, as recorded or as the state predicts it.
+
+The model is a multinomial logistic regression on a smooth basis of the state. Recorded
+randomisation probabilities take its place for the action that was taken, if they fit the data.
+"""
+
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.estimating.arms import Arms, arm_weights
+from agents.estimating.basis import Basis
+from agents.estimating.products import ByArm
+from agents.estimating.stages import basis_of_size
+from agents.nuisance.logistic import fit_logistic, masked_softmax
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import Rows, number_groups
+from clustered_mdp.data import probabilities
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.horizon import FEW_STAGES, stage_of
+from clustered_mdp.data.sampling import sample_rows
+
+# The model's size. More rows than these would hardly sharpen so few coefficients.
+MOST_ROWS = 30_000
+MOST_COEFFICIENTS = 64
+ROWS_PER_COEFFICIENT = 30
+HIGHEST_ORDER = 4
+# Estimated propensities are kept above this share of an even split, which bounds their inverses.
+FLOOR = 0.05
+
+# If more than this share of the recorded probabilities are 1, nothing was randomised.
+MOSTLY_CERTAIN = 0.9
+# The mean of 1/p counts the actions that could be taken. Rounded records may pass it by this much.
+ROUNDING_ALLOWANCE = 1.1
+SAME_PROBABILITY = 1e-3  # records that differ by less were rounded differently
+TINY = 1e-9
+
+# States repeat if there are this many rows for each. A first look at some rows rules out most data.
+ROWS_PER_REPEATED_STATE = 10
+FIRST_LOOK = 2000
+IRRATIONAL_OFFSET = 0.1  # so that no weight in a state's key is a whole multiple of another
+
+
+class Recorded(NamedTuple):
+    """The (N,) probabilities of the actions taken, or None, and what the user should know."""
+
+    probabilities: FloatArray | None
+    note: str = ""
+
+
+def has_choice(data: ClusteredDataset) -> BoolArray:
+    """(N,) whether the subject was available for any action but the baseline."""
+    return np.ones(len(data), bool) if data.available is None else data.available
+
+
+def recorded_propensities(data: ClusteredDataset) -> Recorded:
+    """The recorded probabilities, if they fit the actions that were taken."""
+    given = data.probabilities
+    free = has_choice(data)
+    if given is None or not free.any() or np.mean(given[free] == 1) > MOSTLY_CERTAIN:
+        return Recorded(None)
+    if data.n_actions == 2:
+        action = probabilities.described_action(data.actions[free], given[free], None)
+        if action is not None:
+            of_taken = probabilities.probabilities_of_taken(data.actions, given, action)
+            note = f"The probabilities were read as those of action {data.action_labels[action]}."
+            return Recorded(np.where(free, of_taken, 1), note)
+        misfit = probabilities.calibration_misfit(given[free])
+    else:
+        inverse = 1 / given[free]
+        excess = inverse.mean() - ROUNDING_ALLOWANCE * data.n_actions
+        misfit = excess / (inverse.std() + TINY) * np.sqrt(len(inverse))
+    # Where a block is randomised as one, its rows are no separate evidence.
+    rows_per_block = len(data) / len(data.blocks.sizes)
+    if misfit > probabilities.CLEAR_MISFIT * np.sqrt(rows_per_block):
+        note = "The recorded probabilities do not fit the actions taken, and were not used."
+        return Recorded(None, note)
+    return Recorded(given)
+
+
+def repeated_states(data: ClusteredDataset) -> IntArray | None:
+    """(N,) a number for each distinct state, if there are few for the rows."""
+    weights = np.sqrt(np.arange(data.states.shape[1]) + 2 + IRRATIONAL_OFFSET)
+    keys = data.states @ weights
+    first_keys = keys[:FIRST_LOOK]
+    if len(np.unique(first_keys)) > len(first_keys) / 2:
+        return None
+    index = number_groups(keys)
+    return index if index.max() < len(data) / ROWS_PER_REPEATED_STATE else None
+
+
+def propensities_vary(data: ClusteredDataset, recorded: FloatArray) -> bool:
+    """Whether one action had different probabilities, and in the same state if states repeat."""
+    free = has_choice(data)
+    states = repeated_states(data)
+    keys = [data.actions] if states is None else [data.actions, states]
+    cells = number_groups(*keys)[free]
+    example = np.zeros(cells.max() + 1)
+    example[cells] = recorded[free]
+    return bool(np.abs(recorded[free] - example[cells]).max() > SAME_PROBABILITY)
+
+
+class Assignments(NamedTuple):
+    """How the actions of n rows came about."""
+
+    taken: FloatArray  # (K, n) indicators
+    estimated: FloatArray  # (K, n) the model's propensities
+    propensity: FloatArray  # (n,) of the action taken: the recorded one, if there is one
+    random: BoolArray  # (n,) whether another action could have been taken
+
+
+@dataclass(frozen=True, eq=False)
+class PropensityModel:
+    basis: Basis
+    coefficients: FloatArray  # (K, features)
+    arms: Arms
+    recorded: FloatArray | None
+
+    @staticmethod
+    def of(
+        data: ClusteredDataset,
+        arms: Arms,
+        recorded: FloatArray | None,
+        previous: IntArray | None = None,
+    ) -> "PropensityModel":
+        """With the (N,) `previous` actions, −1 for none, those are covariates too."""
+        rows = np.flatnonzero(has_choice(data))
+        rows = rows[sample_rows(len(rows), MOST_ROWS)]
+        n_coefficients = min(len(rows) // ROWS_PER_COEFFICIENT, MOST_COEFFICIENTS)
+        sample = data.subset(rows) if len(rows) else data
+        basis = basis_of_size(sample, n_coefficients // len(arms.actions), HIGHEST_ORDER)
+        model = PropensityModel(basis, np.empty(0), arms, recorded)
+
+        states = data.states[rows]
+        features = model._features(states, None if previous is None else previous[rows])
+        allowed = np.broadcast_to(arms.mask(states), (len(arms.actions), len(rows)))
+        taken = arms.of_actions(data.actions[rows])
+        return replace(model, coefficients=fit_logistic(features, taken, allowed))
+
+    def _features(self, states: FloatArray, previous: IntArray | None) -> FloatArray:
+        if previous is None:
+            return self.basis(states)
+        stages = np.minimum(stage_of(states), FEW_STAGES - 1)
+        previous_arms = (previous == self.arms.actions[:, None]).astype(float)
+        by_stage = ByArm(arm_weights(stages, FEW_STAGES), previous_arms).dense()
+        return np.vstack([self.basis(states), by_stage])
+
+    def estimated(self, states: FloatArray, previous: IntArray | None = None) -> FloatArray:
+        """(K, n) the propensity of each arm."""
+        allowed = self.arms.mask(states)
+        fitted = masked_softmax(self.coefficients @ self._features(states, previous), allowed)
+        floored = np.maximum(fitted, FLOOR / len(self.coefficients)) * allowed
+        return floored / floored.sum(axis=0)
+
+    def assignments(self, data: ClusteredDataset, rows: Rows = slice(None)) -> Assignments:
+        taken = arm_weights(self.arms.of_actions(data.actions[rows]), len(self.arms.actions))
+        estimated = self.estimated(data.states[rows])
+        if self.recorded is None:
+            propensity = (taken * estimated).sum(axis=0)
+        else:
+            propensity = self.recorded[rows]
+        random = (propensity < 1) & (estimated.max(axis=0) < 1)
+        if data.available is not None:
+            random &= data.available[rows]
+        return Assignments(taken, estimated, propensity, random)
+
+    def centred(self, data: ClusteredDataset, rows: Rows = slice(None)) -> FloatArray:
+        """(K − 1, n) A − p for each arm but the first: zero on average, whatever came before."""
+        taken, estimated, propensity, random = self.assignments(data, rows)
+        if len(taken) == 2:
+            signs = 2 * taken[1:] - 1
+            return signs * (1 - propensity) * random
+        # Only one of several probabilities is known, so reweight to the model's and centre there.
+        reweighting = (taken * estimated).sum(axis=0) / propensity
+        return (taken - estimated)[1:] * reweighting * random
+
+    def excess_weight(self, data: ClusteredDataset, rows: Rows, policies: FloatArray) -> FloatArray:
+        """(J, n) π(A | S) / p − 1, for policies with these (J, arms, n) probabilities."""
+        taken, _, propensity, random = self.assignments(data, rows)
+        of_taken = (policies[:, : len(taken)] * taken).sum(axis=1)
+        return (of_taken / propensity - 1) * random

@@ -1,0 +1,220 @@
+"""Which estimator the specification tests call for, and how to tell the user.
+
+The paper's estimator is consistent if the state is Markov. Against subject and cluster effects
+there are two others. Forward orthogonal deviations ("within") need those effects to be constant.
+G-estimation ("steps") needs actions that are randomised given the state, and is less precise.
+"""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any, Literal, TypeAlias, get_args
+
+from agents.nuisance.heterogeneity import HeterogeneityTests
+from agents.nuisance.propensity import PropensityModel, propensities_vary, recorded_propensities
+from agents.nuisance.residuals import Residuals
+from agents.nuisance.truncation import truncation_horizon
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.stored import check_fields, stored_texts
+from clustered_mdp.common.words import counted
+from clustered_mdp.data.dataset import ClusteredDataset
+
+LastingOption: TypeAlias = Literal["auto", "none", "within", "steps"]
+
+SLOW_STEPS = 7  # where effects linger this long, comparisons within subjects are weak
+# Shares of the actions' variance. With less within subjects, or more between periods, what is
+# left to compare is too little to rely on.
+LEAST_WITHIN_SUBJECTS = 0.1
+MOST_BETWEEN_PERIODS = 0.9
+
+NOTHING_FOUND = "The tests found no subject, cluster or period effects beyond the state."
+CONFOUNDED_WITH_PERIODS = (
+    "All subjects get much the same action at a time, so its effect cannot be told from the "
+    "calendar's. Only data in which actions differ at one time can mend that."
+)
+REMEDY = "Give the probabilities of the actions, if they are known, or add state variables."
+
+
+@dataclass(frozen=True)
+class Options:
+    """Which of the paper's assumptions the user wants tested. The defaults keep them all."""
+
+    lasting: LastingOption = "none"
+
+    def __post_init__(self) -> None:
+        if self.lasting not in get_args(LastingOption):
+            raise unknown("choice of lasting", self.lasting, get_args(LastingOption))
+
+
+@dataclass(frozen=True)
+class Lasting:
+    """The unobserved heterogeneity that the specification tests found, and what was done.
+
+    Attributes:
+        found: some of "subjects", "clusters", "periods" and "probabilities".
+        method: against subject and cluster effects: "within" subjects, over several "steps", or
+            "none".
+        fades: whether those effects change over time.
+        message: the same in plain words. It is empty if nothing was looked for.
+        caution: what is left that may mislead, or "".
+    """
+
+    found: tuple[str, ...] = ()
+    method: str = "none"
+    fades: bool = False
+    message: str = ""
+    caution: str = ""
+
+    def to_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+    @staticmethod
+    def from_json(content: dict[str, Any]) -> "Lasting":
+        found = tuple(stored_texts("found", content["found"]))
+        lasting = Lasting(**content | {"found": found})
+        check_fields(lasting)
+        return lasting
+
+
+@dataclass(frozen=True, eq=False)
+class Adjustment:
+    """How the estimating equation departs from the paper's. Actions are always centred.
+
+    Attributes:
+        periods: whether each period has a level of its own.
+        level: the filter for the level of Q. "backward" uses nothing from later rows.
+        contrast: the filter for the contrasts between actions.
+        steps: the truncation horizon of G-estimation.
+    """
+
+    propensity: PropensityModel
+    periods: bool
+    level: Literal["plain", "within", "backward"] = "plain"
+    contrast: Literal["plain", "within", "steps"] = "plain"
+    steps: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class Specification:
+    """The policy rests on the more precise of two adjustments, and intervals on the safer one.
+
+    Both are None where the paper's estimator will do.
+    """
+
+    lasting: Lasting = field(default_factory=Lasting)
+    precise: Adjustment | None = None
+    safe: Adjustment | None = None
+
+
+def specify(data: ClusteredDataset, gamma: float, options: Options) -> Specification:
+    """Run the tests and choose the estimator, unless the options have chosen it."""
+    option = options.lasting
+    if option == "none":
+        return Specification()
+    tests = HeterogeneityTests(Residuals.of(data))
+    recorded, note = recorded_propensities(data)
+    answers = {
+        "subjects": tests.subject_effects,
+        "clusters": tests.cluster_effects,
+        "periods": tests.period_effects,
+        "probabilities": recorded is not None and propensities_vary(data, recorded),
+    }
+    found = tuple(name for name, answer in answers.items() if answer)
+    cautions = [note] if recorded is None else []
+    if not found and option == "auto":
+        return Specification(Lasting(message=NOTHING_FOUND, caution=" ".join(cautions)))
+
+    propensity = replace(tests.residuals.propensity, recorded=recorded)
+    precise = safe = Adjustment(propensity, tests.period_effects)
+    fades = False
+    if tests.subject_effects or tests.cluster_effects or option != "auto":
+        precise, safe, caution = _against_heterogeneity(precise, tests, gamma, option)
+        cautions.append(caution)
+        fades = not data.is_brief and tests.effects_fade
+    if tests.period_effects and tests.action_share_between_periods > MOST_BETWEEN_PERIODS:
+        cautions.append(CONFOUNDED_WITH_PERIODS)
+
+    sentences = _describe(found, fades, precise, safe)
+    if recorded is not None:
+        sentences.append(note)
+    lasting = Lasting(
+        found=found,
+        method="none" if precise.contrast == "plain" else precise.contrast,
+        fades=fades,
+        message=" ".join(sentences).strip(),
+        caution=" ".join(cautions).strip(),
+    )
+    return Specification(lasting, precise, safe)
+
+
+def _against_heterogeneity(
+    base: Adjustment, tests: HeterogeneityTests, gamma: float, option: str
+) -> tuple[Adjustment, Adjustment, str]:
+    """The precise adjustment, the safe one, and a caution on what neither can cure."""
+    within = replace(base, level="within", contrast="within")
+    between = replace(base, level="backward" if tests.series_are_long_enough else "plain")
+    randomised = base.propensity.recorded is not None or not tests.actions_follow_history
+    obstacle = _obstacle_to_within(tests)
+
+    if option == "steps" or (option == "auto" and randomised):
+        steps = replace(between, contrast="steps", steps=truncation_horizon(tests, gamma))
+        if not randomised:
+            return steps, steps, "The actions follow each subject's history, not chance."
+        if option == "steps" or obstacle or tests.effects_fade or steps.steps >= SLOW_STEPS:
+            return steps, steps, ""
+        return within, steps, ""
+    if obstacle and option == "auto":
+        caution = (
+            f"Actions were not randomised anew at each step, and {obstacle}. So they are compared "
+            "between subjects, which is right only if they were assigned regardless of how "
+            f"subjects differ. {REMEDY}"
+        )
+        return between, between, caution
+    if obstacle:
+        return within, within, f"Comparing within subjects is not valid here: {obstacle}."
+    if tests.effects_fade:
+        caution = (
+            "The subject effects change over time, and comparing within subjects removes only "
+            f"their constant part, so long-term effects may be biased. {REMEDY}"
+        )
+        return within, within, caution
+    return within, within, ""
+
+
+def _obstacle_to_within(tests: HeterogeneityTests) -> str:
+    """Why subjects cannot be compared with their own later rows, or ""."""
+    if not tests.series_are_long_enough:
+        return "subjects have too few rows"
+    if tests.exits_are_selective:
+        return "episodes end, or subjects leave depending on how they fare"
+    if tests.action_share_within_subjects < LEAST_WITHIN_SUBJECTS:
+        return "a subject's action hardly varies"
+    return ""
+
+
+def _describe(
+    found: tuple[str, ...], fades: bool, precise: Adjustment, safe: Adjustment
+) -> list[str]:
+    sentences = []
+    who = " and ".join(name for name in found if name in ("subjects", "clusters"))
+    if who:
+        how = "fade slowly" if fades else "last"
+        sentences.append(
+            f"{who.capitalize()} differ in ways that the state misses, and that {how} "
+            "(unobserved heterogeneity)."
+        )
+    if precise.contrast == "within":
+        sentences.append("The fit compares each subject with their own later rows.")
+    if safe.contrast == "steps":
+        what = "The fit rests" if precise is safe else "The intervals rest"
+        sentences.append(
+            f"{what} on the random part of each action, and on its effect over the next "
+            f"{counted(safe.steps, 'step')} (G-estimation)."
+        )
+    if safe.periods:
+        sentences.append(
+            "Outcomes or actions change with the calendar, so each period has its own level."
+        )
+    if "probabilities" in found:
+        sentences.append(
+            "The recorded probabilities vary, so each action is centred at its own probability."
+        )
+    return sentences

@@ -1,0 +1,1 @@
+"""What earlier releases stored: policy files of older versions, and pickled agents."""

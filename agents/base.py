@@ -52,10 +52,14 @@ class Agent(BaseEstimator, Declares, ABC):
         schema_: the source table's columns, if there was a table.
         n_stages_: of the study that it is for, or 0. The stage is then the last state variable.
         reach_: (stages or 1, 2), the lowest and highest return that the rewards allow.
+        rho_: the estimated correlation of temporal-difference errors within a block.
+        converged_: whether the fit found a stable solution.
         doubts_: the data warnings on its table: reasons not to rely on it.
     """
 
     gamma: float
+    rho_: float
+    converged_: bool
     reach_: FloatArray | None  # a file of format version 1 has none
     reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
     _saved_fingerprint: str
@@ -261,12 +265,12 @@ class Agent(BaseEstimator, Declares, ABC):
 
     def __copy__(self) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
+        twin.__dict__.update(vars(self))
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         twin = object.__new__(type(self))
-        vars(twin).update(copy.deepcopy(vars(self), memo))
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
 
 
@@ -308,9 +312,9 @@ def unpickled(
     """`kind` is the public name of one of our agents, or a user's subclass."""
     package = importlib.import_module("agents")
     agent: Agent = object.__new__(getattr(package, kind) if isinstance(kind, str) else kind)
-    vars(agent).update(vars(_our_class(agent)()))  # parameters that came after the pickle
-    vars(agent).update(attributes)
-    vars(agent).update({name: correlation_from_json(x) for name, x in correlations.items()})
+    agent.__dict__.update(vars(_our_class(agent)()))  # parameters that came after the pickle
+    agent.__dict__.update(attributes)
+    agent.__dict__.update({name: correlation_from_json(x) for name, x in correlations.items()})
     if content is not None:
         agent._restore(migrated(content))
     return agent

@@ -24,7 +24,7 @@ from clustered_mdp.data.schema import Schema
 from clustered_mdp.policies import Policy
 
 QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
-"""(n, d) states and (n,) availability -> (n, actions), with −∞ for an action that is not allowed."""
+"""(n, d) states and (n,) availability -> (n, actions), with −∞ where one is not allowed."""
 
 USUAL_GAMMA = 0.9  # the paper's, for a process with no end
 
@@ -68,6 +68,9 @@ class Declaration:
             fitting anew.
         q_values: if it has a Q-function.
         gains: intervals for the gain of given actions over the baseline, in given states.
+        contrast: intervals for one action against another, as `GFQI.contrast` gives them.
+        coefficients: a table of its coefficients, with intervals `over` clusters or blocks.
+        notes: what its fit did beyond its settings.
         convergence: whether its fit can be relied on.
         own_checks: diagnostics that only this learner can run, given data and their specification.
     """
@@ -82,6 +85,9 @@ class Declaration:
     hold_out: Callable[[ClusteredDataset, IntArray], Iterator[HeldOut]] | None = None
     q_values: QValues | None = None
     gains: Callable[[FloatArray, IntArray], pd.DataFrame] | None = None
+    contrast: Callable[..., pd.DataFrame] | None = None
+    coefficients: Callable[..., pd.DataFrame] | None = None
+    notes: tuple[str, ...] = ()
     convergence: Finding | None = None
     own_checks: Callable[[ClusteredDataset, Specification], list[Finding]] | None = None
 
@@ -117,7 +123,7 @@ def specification_for(
 
 
 def refitted(learner: Learner, data: ClusteredDataset) -> Any:
-    """The policy that a copy of the learner finds in these data. Its warnings are not the user's."""
+    """The policy that a copy of the learner finds in these data, with no warnings."""
     copy = clone(learner, safe=False)
     try:
         inspect.signature(copy.fit).bind(data)

@@ -13,13 +13,14 @@ POLICY_FILE = "policy.json"
 # The agents that a policy file, a study or the command line can name.
 LINEAR: dict[str, type[Agent]] = {kind.__name__: kind for kind in (GFQI, AGTD, FQI)}
 DEEP: dict[str, type[Agent]] = {kind.__name__: kind for kind in (CQL, DQN, DoubleDQN)}
+AGENTS = LINEAR | DEEP
 
 
 def load(path: PathLike) -> Agent:
     """Open a file from `agent.save`, or the folder that `clustered-mdp fit` wrote."""
     file = existing(path) / POLICY_FILE if existing(path).is_dir() else path
     content = read_json(file, "policy")
-    kinds = LINEAR | DEEP | {"D3RLPy": D3RLPy}
+    kinds = AGENTS | {"D3RLPy": D3RLPy}
     if str(content.get("agent")) not in kinds:
         raise unknown("kind of saved agent", content.get("agent"), kinds)
     with reading(file, "a policy"):

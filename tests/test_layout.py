@@ -26,15 +26,18 @@ LAYERS = [
     ["clustered_mdp.scenarios"],
     ["clustered_mdp.envs"],
     ["clustered_mdp"],
-    ["agents.base", "agents.deep.tensors", "agents.style"],
-    ["agents.linear"],
-    ["agents.estimating.jackknife", "agents.linear.intervals"],
-    ["agents.linear.learners", "agents.deep"],
-    ["agents.inference", "agents.loading", "agents.released"],
+    ["agents.estimating", "agents.style"],
+    ["agents.nuisance"],
+    ["agents.learner", "agents.stored.migrations"],
+    ["agents.base"],
+    ["agents.linear", "agents.trees", "agents.deep"],
+    ["agents.loading", "agents.stored.pickles", "agents.recommendation"],
+    ["agents.inference"],
     ["agents"],
-    ["agents.report", "agents.benchmark"],
+    ["agents.planning", "agents.report", "agents.benchmark"],
     ["agents.cli"],
 ]
+LEARNERS = ("agents.linear", "agents.trees", "agents.deep", "agents.loading", "agents.base")
 
 
 def imports(tree):
@@ -59,6 +62,12 @@ def test_imports_point_one_way():
     assert not [(a, b) for a, others in GRAPH.items() for b in others if layer(b) > layer(a)]
 
 
+def test_inference_names_no_learner():
+    inference = [name for name in GRAPH if name.startswith("agents.inference")]
+    assert len(inference) > 10
+    assert not [(a, b) for a in inference for b in GRAPH[a] if b.startswith(LEARNERS)]
+
+
 def test_no_imports_run_in_a_circle():
     assert set(TopologicalSorter(GRAPH).static_order()) == FILES.keys()
     with pytest.raises(CycleError):
@@ -73,9 +82,9 @@ def test_only_the_deep_folder_imports_torch():
 
 def test_no_module_reads_anothers_private_parts():
     def private(name):
-        return (
-            name.startswith("_") and not name.endswith("__") and name not in ("_replace", "_exit")
-        )
+        # The first two are public despite their spelling. joblib has no public way to set the last.
+        exempt = ("_replace", "_exit", "_MAX_MEMORY_LEAK_SIZE")
+        return name.startswith("_") and not name.endswith("__") and name not in exempt
 
     found = []
     for module, tree in TREES.items():
@@ -89,10 +98,12 @@ def test_no_module_reads_anothers_private_parts():
                 "self",
                 "super()",
             ):
-                found += [(module, node.attr)] * (private(node.attr) and node.attr not in own)
+                if private(node.attr) and node.attr not in own:
+                    found.append((module, node.attr))
             elif isinstance(node, ast.ImportFrom):
                 found += [(module, alias.name) for alias in node.names if private(alias.name)]
-    assert not found
+    # Opening an old pickle means rebuilding an agent's private parts.
+    assert not [each for each in found if each[0] != "agents.stored.pickles"]
 
 
 @pytest.mark.parametrize("package", ["clustered_mdp", "agents"])

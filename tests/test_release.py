@@ -14,8 +14,16 @@ from clustered_mdp import ClusteredDataset, Scenario
 ANSWERS = json.loads((STORED / "v1" / "pickled_answers.json").read_text())
 
 
+# Defaults that depend on other arguments or on the data are now None, and mean what they meant.
+RESPELT = {
+    "lasting=<auto>": "lasting=None",
+    "target_update_interval=20": "target_update_interval=None",
+}
+
+
 def breaks(old, new):
     """Why a call that fitted the `old` arguments might not fit the `new` ones."""
+    old = [RESPELT.get(each, each) for each in old]
     positional = [each for each in old if not each.startswith("*")]
     by_name = {each.lstrip("*") for each in new}
     added = by_name - {each.lstrip("*") for each in old}

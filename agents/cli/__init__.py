@@ -6,8 +6,11 @@ from typing import Annotated, Any
 
 import typer
 
-from agents.cli import analyse, simulate
+from agents.cli import analyse, fit, simulate
 from clustered_mdp import __version__
+from clustered_mdp.common.exceptions import InputError
+
+TRACEBACK_FLAG = "--traceback"
 
 app = typer.Typer(
     help="Offline reinforcement learning for subjects who come in clusters.",
@@ -17,7 +20,7 @@ app = typer.Typer(
 )
 for command in (
     analyse.example,
-    analyse.fit,
+    fit.fit,
     analyse.effects,
     analyse.recommend,
     analyse.evaluate,
@@ -39,6 +42,9 @@ def _before_any_command(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
+    traceback: Annotated[
+        bool, typer.Option(TRACEBACK_FLAG, help="Show where in the code an error arose.")
+    ] = False,
 ) -> None:
     pass
 
@@ -47,14 +53,26 @@ def _show_warning(message: Any, *details: Any) -> None:
     typer.echo(f"Warning: {message}", err=True)
 
 
+def _explanation(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "There is not enough memory. Use less data."
+    if isinstance(error, InputError | OSError | ImportError):
+        return str(error)
+    return (
+        f"{type(error).__name__}: {error}\nThis was not expected, and may be a fault of ours. "
+        f"Run again with {TRACEBACK_FLAG} to see where it arose."
+    )
+
+
 def main() -> None:
     """Run the command, and answer a user's mistake with its message alone."""
+    arguments = [argument for argument in sys.argv[1:] if argument != TRACEBACK_FLAG]
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]
         try:
-            app(prog_name="clustered-mdp")
-        except (ValueError, OSError, ImportError, MemoryError) as error:
-            typer.echo(
-                f"Error: {str(error) or 'There is not enough memory. Use less data.'}", err=True
-            )
+            app(arguments, prog_name="clustered-mdp")
+        except Exception as error:
+            if TRACEBACK_FLAG in sys.argv:  # anywhere on the line
+                raise
+            typer.echo(f"Error: {_explanation(error)}", err=True)
             sys.exit(1)

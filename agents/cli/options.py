@@ -5,9 +5,15 @@ import json
 import math
 import re
 from collections.abc import Callable
-from typing import Annotated, Any, TypeAlias, get_args
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeAlias, get_args
 
 import typer
+
+import clustered_mdp
+
+if TYPE_CHECKING:
+    from clustered_mdp.data.dataset import ClusteredDataset
 
 
 def _option_in_panel(panel: str, text: str, *flags: str) -> Any:
@@ -31,6 +37,7 @@ def reading(text: str, *flags: str) -> Any:
 
 DOSE_HELP = "Recent treatment joins the state, so that a policy can space its actions."
 
+Data = Annotated[Path, typer.Argument(help="A table, or a dataset that `collect` wrote.")]
 Decimal = Annotated[str | None, reading("The decimal mark, . or , where it is ambiguous.")]
 DateOrder = Annotated[str | None, reading("dmy, mdy or ymd, where it is ambiguous.")]
 Encoding = Annotated[str | None, reading("Such as cp1251, for text that is not UTF-8.")]
@@ -39,7 +46,8 @@ Overwrite = Annotated[bool, typer.Option("--overwrite", help="Replace output tha
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object in place of text.")]
 Over = Annotated[str, typer.Option(help="What the jackknife leaves out: clusters or blocks.")]
 Lasting = Annotated[
-    str | None, typer.Option(help="Against lasting traits and trends: auto, none, within or steps.")
+    str | None,
+    typer.Option(help="Subject, cluster and period effects: auto, none, within or steps."),
 ]
 Metric = Annotated[
     str, typer.Option(help="regret, regret_discounted, value, value_discounted or fit_seconds.")
@@ -119,6 +127,14 @@ def columns(table: dict[str, Any]) -> dict[str, Any]:
         if value:
             given[name] = value
     return given
+
+
+def dataset(path: Path, given: dict[str, Any]) -> "ClusteredDataset":
+    """Read a table if any of its columns were named, and else open a saved dataset."""
+    if not given:
+        return clustered_mdp.ClusteredDataset.load(path)
+    named: dict[str, Any] = {"action": "", "reward": ""} | given  # the reader says if one lacks
+    return clustered_mdp.ClusteredDataset.from_frame(path, **named)
 
 
 def listed(values: list[str] | None) -> list[str]:

@@ -1,66 +1,85 @@
-"""Findings as text for a terminal, and as JSON."""
+"""Results as text for a terminal, and as JSON."""
 
 import textwrap
 from collections.abc import Sequence
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from agents.inference.evaluation import Evaluation
-from agents.inference.wording import Scale, headline, number
+from agents.inference.verdict import Verdict, causes_in
+from agents.inference.wording import Scale, headline
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.words import LARGE, number
 from clustered_mdp.data.dataset import ClusteredDataset
+
+WIDTH = 100
+DIGITS = 5
+LABELS = {"ok": "  fine     ", "caution": "  CAUTION  ", "withhold": "  CAUTION  "}
 
 
 def wrapped(text: str, label: str = "") -> str:
+    indent = " " * len(label)
     return textwrap.fill(
-        text, 100, initial_indent=label, subsequent_indent=" " * len(label), break_on_hyphens=False
+        text, WIDTH, initial_indent=label, subsequent_indent=indent, break_on_hyphens=False
     )
+
+
+def paragraphs(*parts: str) -> str:
+    return "\n\n".join(part for part in parts if part)
 
 
 def table_text(table: pd.DataFrame) -> str:
-    return table.rename_axis(None).to_string(
-        float_format=lambda x: number(x, 5) if abs(x) < 1e3 else f"{x:,.1f}",
-        na_rep="n/a",
-        col_space=10,
-    )
+    def cell(value: float) -> str:
+        return number(value, DIGITS) if abs(value) < LARGE else f"{value:,.1f}"
+
+    return table.rename_axis(None).to_string(float_format=cell, na_rep="n/a", col_space=10)
 
 
 def verdict_text(
-    verdict: str, causes: Sequence[str], evaluation: Evaluation | None, data: ClusteredDataset
+    verdict: Verdict,
+    findings: Sequence[Finding],
+    evaluation: Evaluation | None,
+    data: ClusteredDataset,
 ) -> str:
-    first = wrapped(f"Verdict: {verdict}. {headline(verdict, evaluation, data)}")
-    return "\n".join([first, *(wrapped(cause, "  - ") for cause in causes)])
-
-
-def diagnostics_text(diagnostics: pd.DataFrame) -> str:
-    rows = diagnostics.itertuples()
-    return "\n".join(
-        wrapped(row.message, "  fine     " if row.ok else "  CAUTION  ") for row in rows
-    )
-
-
-def evaluation_text(found: Evaluation, data: ClusteredDataset) -> str:
-    table = found.differences.rename(columns={"value": "its value", "estimate": "gain"})
-    scale = Scale.of(data, found.gamma)
-    interval = f"95% interval {number(found.lower, 5)} to {number(found.upper, 5)}"
-    lines = [
-        f"Value{' (cross-fitted)' * found.cross_fitted}: {number(found.estimate, 5)}, "
-        f"{interval if found.se >= 0 else 'with no interval'}"
-    ]
-    if not np.isnan(scale.observed):
-        lines.append(
-            f"That is {number(found.estimate * scale.factor)} {scale.unit}, where the observed "
-            "mean "
-            f"is {number(scale.observed)}."
-        )
-    lines.append(table_text(table))
-    if found.doubly_robust is not None:
-        lines.append(f"\nDoubly robust, as if from {found.effective_size:.0f} subjects:")
-        lines.append(table_text(found.doubly_robust))
+    lines = [wrapped(f"Verdict: {verdict}. {headline(verdict, evaluation, data)}")]
+    lines += [wrapped(cause, "  - ") for cause in causes_in(findings)]
     return "\n".join(lines)
 
 
-def evaluation_json(found: Evaluation) -> dict[str, Any]:
-    tables = {n: x.to_dict("index") for n, x in vars(found).items() if isinstance(x, pd.DataFrame)}
-    return {"verdict": found.verdict} | vars(found) | tables | {"lasting": vars(found.lasting)}
+def findings_text(findings: Sequence[Finding]) -> str:
+    """Those that the verdict has not given already."""
+    rest = [finding for finding in findings if finding.severity != "withhold"]
+    return "\n".join(wrapped(finding.text, LABELS[finding.severity]) for finding in rest)
+
+
+def evaluation_text(evaluation: Evaluation, data: ClusteredDataset) -> str:
+    name = "Value (cross-fitted)" if evaluation.cross_fitted else "Value"
+    interval = "with no interval"
+    if not np.isnan(evaluation.se):
+        lower = number(evaluation.lower, DIGITS)
+        interval = f"95% interval {lower} to {number(evaluation.upper, DIGITS)}"
+    lines = [f"{name}: {number(evaluation.estimate, DIGITS)}, {interval}"]
+    scale = Scale.of(data, evaluation.gamma)
+    if not np.isnan(scale.observed):
+        lines.append(
+            f"That is {number(evaluation.estimate * scale.factor)} {scale.unit}, where the "
+            f"observed mean is {number(scale.observed)}."
+        )
+    headings = {"value": "its value", "estimate": "gain"}
+    lines.append(table_text(evaluation.differences.rename(columns=headings)))
+    if evaluation.doubly_robust is not None:
+        lines.append(f"\nDoubly robust, as if from {evaluation.effective_size:.0f} subjects:")
+        lines.append(table_text(evaluation.doubly_robust))
+    return "\n".join(lines)
+
+
+def evaluation_json(evaluation: Evaluation) -> dict[str, Any]:
+    content: dict[str, Any] = {"verdict": evaluation.verdict}
+    for name, value in vars(evaluation).items():
+        content[name] = value.to_dict("index") if isinstance(value, pd.DataFrame) else value
+    content["lasting"] = asdict(evaluation.lasting)
+    content["findings"] = [asdict(finding) for finding in evaluation.findings]
+    return content

@@ -105,7 +105,7 @@ class DeepAgent(Agent):
     # Acting
 
     def _inputs(self, states: FloatArray, available: BoolArray | None = None) -> Array:
-        columns = [(states - self._center) / self._scale]
+        columns: list[Array] = [(states - self._center) / self._scale]
         if self._flagged:
             columns.append(np.zeros(len(states)) if available is None else ~available)
         return np.column_stack(columns).astype(np.float32)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.polynomial.hermite_e import herme2poly
 
 from agents.estimating.linalg import independent_features
-from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.common.polynomials import Term, all_terms, monomials, standardisation
 from clustered_mdp.common.stored import stored_array
 
@@ -151,7 +151,7 @@ def _faded_hermite(z: FloatArray, highest: int) -> FloatArray:
     return np.tensordot(FADE_GAIN * _hermite_coefficients(highest), faded_powers, 1)
 
 
-def in_pieces(states: FloatArray) -> list[FloatArray]:
+def in_pieces(states: Array) -> list[Array]:
     """The rows, in pieces whose features are small enough to hold."""
     starts = range(0, max(len(states), 1), ROWS_PER_PIECE)
     return [states[start : start + ROWS_PER_PIECE] for start in starts]
@@ -161,7 +161,7 @@ def _informative(states: FloatArray) -> tuple[FloatArray, FloatArray, list[int]]
     """The standardisation, and the variables that are neither constant nor collinear."""
     center, scale, varying = standardisation(states)
     if len(varying) > 1:
-        kept = independent_features(np.corrcoef(states[:, varying].T))
+        kept = independent_features(np.asarray(np.corrcoef(states[:, varying].T)))
         varying = [varying[j] for j in kept]
     return center, scale, varying
 

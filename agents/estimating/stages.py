@@ -72,7 +72,7 @@ class Staged:
     def _parts(self) -> list[tuple[IntArray, FloatArray]]:
         """The constant, the linear terms and the others, each with their functions of the stage."""
         kinds = np.minimum(self.inner.orders, 2)
-        parts = []
+        parts: list[tuple[IntArray, FloatArray]] = []
         for kind in np.unique(kinds):
             n_cosines = None if self.waves is None else self.waves[kind]
             parts.append((np.flatnonzero(kinds == kind), _stage_functions(self.count, n_cosines)))

@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from agents.estimating.jackknife import Over
 from agents.inference.checks.data import data_warnings
 from agents.inference.checks.diagnosis import findings_on_fit
 from agents.inference.evaluation import Evaluation, evaluate
@@ -29,8 +29,13 @@ NOT_EVALUATED = Finding(
 
 @dataclass(frozen=True, eq=False)
 class Examination:
-    findings: tuple[Finding, ...]
+    diagnostics: tuple[Finding, ...]  # of the fit
+    on_value: tuple[Finding, ...]  # of the data and of the policy's value
     evaluation: Evaluation | None
+
+    @property
+    def findings(self) -> tuple[Finding, ...]:
+        return tuple(dict.fromkeys(self.diagnostics + self.on_value))
 
     @property
     def verdict(self) -> Verdict:
@@ -44,13 +49,13 @@ class Examination:
 def examine(
     agent: Policy,
     data: ClusteredDataset,
-    over: Over,
+    over: Any,
     valuing: bool = True,
     begin: Callable[[str], None] = lambda stage: None,
 ) -> Examination:
     """Diagnose the fit and value its policy. `begin` is told of each stage of the work."""
     begin("Checking the fit")
-    findings = findings_on_fit(agent, data)
+    diagnostics = findings_on_fit(agent, data)
     evaluation = None
     why_not = NOT_EVALUATED
     if valuing:
@@ -67,8 +72,6 @@ def examine(
             why_not = Finding("not-valued", "withhold", message, "Lower gamma, or add data.")
     if evaluation is None:
         lasting = declaration_of(agent).lasting or Lasting()
-        further = (*data_warnings(data, lasting), why_not)
-    else:
-        further = evaluation.findings
-    findings += [finding for finding in further if finding not in findings]
-    return Examination(tuple(findings), evaluation)
+        return Examination(tuple(diagnostics), (*data_warnings(data, lasting), why_not), None)
+    diagnostics += [finding for finding in evaluation.findings if finding.code == "doubly-robust"]
+    return Examination(tuple(diagnostics), evaluation.findings, evaluation)

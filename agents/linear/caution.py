@@ -21,7 +21,7 @@ def departs(clear_at: Callable[[float], BoolArray]) -> bool:
 
 
 def clear_gains(q: FloatArray, lower_bounds: Callable[[IntArray], FloatArray]) -> BoolArray:
-    """(N, n_actions) whether the lower bound of each action's gain over the baseline is positive."""
+    """(N, n_actions) whether each action's gain over the baseline has a positive lower bound."""
     allowed = np.isfinite(q)
     clear = np.zeros(q.shape, bool)
     for action in np.flatnonzero(allowed.any(axis=0)):

@@ -213,6 +213,9 @@ class LinearAgent(Agent):
             specification=self.fit_.specification if self.fit_ else None,
             lasting=self.lasting_,
             gains=self.gains,
+            contrast=self.contrast,
+            coefficients=self.summary,
+            notes=tuple(self.notes_),
             convergence=self._convergence(),
             own_checks=partial(
                 comparison.against_fqi,
@@ -324,7 +327,7 @@ class GFQI(LinearAgent):
         correlation_: the fitted working correlation. A policy file keeps only `rho_`.
         converged_, n_iter_: whether a stable root was found, and in how many rounds.
         degree_: the highest order in the basis.
-        lasting_: the heterogeneity that was `found`, the `method` against it, a `message` and any `caution`.
+        lasting_: the heterogeneity `found`, the `method` against it, a `message` and any `caution`.
         notes_: what the fit did beyond its settings, in plain words.
     """
 

@@ -232,7 +232,7 @@ class Prior:
 
 
 def _groups_of_one_order(orders: IntArray, eligible: BoolArray, n_actions: int) -> list[IntArray]:
-    """The positions of each order's terms, if it has several: in the level, and in the contrasts."""
+    """The positions of each order's terms, if it has several: in the level and in the contrasts."""
     positions = np.arange(n_actions * len(orders)).reshape(n_actions, -1)
     shared_orders = np.flatnonzero(np.bincount(orders, eligible) > 1)
     parts = [positions[:1], positions[1:]] if n_actions > 1 else [positions]

@@ -1,4 +1,4 @@
-"""Serial correlation in a subject's TD errors, and the sum over several steps that allows for it."""
+"""Serial correlation in a subject's TD errors, and a sum over steps that allows for it."""
 
 from dataclasses import dataclass
 

@@ -69,7 +69,7 @@ class Lasting:
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Lasting":
         found = tuple(stored_texts("found", content["found"]))
-        lasting = Lasting(**content | {"found": found})
+        lasting = replace(Lasting(**content), found=found)
         check_fields(lasting)
         return lasting
 

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -15,112 +15,92 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import clustered_mdp
-from agents.inference import effects
-from agents.inference.examination import Findings, examine
-from agents.inference.wording import Scale, headline, number, outcome
-from agents.linear.learners import LinearAgent
+from agents.base import Agent
+from agents.inference.checks.diagnosis import as_table
+from agents.inference.effects import proximal
+from agents.inference.examination import Examination, examine
+from agents.inference.wording import Scale, headline, outcome
+from agents.nuisance.propensity import has_choice
 from agents.report.plots import plot_cluster_effects, plot_contrast
-from agents.report.rules import at_stage, rules
-from clustered_mdp.common.arrays import Array
+from agents.report.profiles import at_stage, importances
+from agents.report.rules import rules
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.exceptions import FewClustersWarning, ignoring
 from clustered_mdp.common.files import PathLike, atomic
+from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows
-from clustered_mdp.data.schema import Variable, state_variables
+from clustered_mdp.data.schema import state_variables
 
+# What a page can hold.
 MOST_PLOTS = 8
+MOST_STAGES_PLOTTED = 4
+MOST_ACTIONS_WITH_DELAYS = 4
+DELAY = 2
+SAMPLE = 50_000  # states, enough for shares and rules
+NEGLIGIBLE_COEFFICIENT = 1e-3  # of the reward's standard deviation
+# In inches.
+CONTRAST_SIZE = (4.2, 3.2)
+CLUSTERS_SIZE = (5.5, 3)
+FOREST_MARGIN = 3  # percent of its width, on each side
 
 
-def _image(draw: Callable[..., Axes], width: float, height: float) -> str:
-    """SVG with its text left as text, so that the browser draws it in any script."""
-    with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": "0"}):
-        figure, buffer = Figure((width, height), layout="constrained"), io.BytesIO()
-        draw(ax=figure.add_subplot())
-        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
-    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+def write_report(
+    agent: Agent,
+    data: ClusteredDataset,
+    path: PathLike,
+    *,
+    over: str = "clusters",
+    overwrite: bool = False,
+) -> None:
+    """Write one HTML page on any of our fitted agents. It needs no network and runs no script."""
+    with atomic(path, overwrite) as draft:
+        draft.write_text(render(agent, data, examine(agent, data, over), over), encoding="utf-8")
 
 
-def _forest(table: pd.DataFrame) -> list[dict[str, Any]]:
-    """Rows of estimates and bounds, each with its place in percent on a common axis."""
-    places = table[["estimate", "lower", "upper"]].assign(zero=0.0)
-    low, high = places.min(axis=None), places.max(axis=None)
-    places = (3 + 94 * (places - low) / ((high - low) or 1)).round(2)
-    return [dict(row, name=name, at=places.loc[name]) for name, row in table.iterrows()]
+def render(agent: Agent, data: ClusteredDataset, examination: Examination, over: str) -> str:
+    declared = agent.declaration()
+    evaluation = examination.evaluation
+    scale = Scale.of(data, agent.gamma)
+    decisions = has_choice(data) if has_choice(data).any() else slice(None)
+    states = data.states[decisions]
+    states = states[sample_rows(len(states), SAMPLE)]
+    chosen = agent.predict(states)
+    shares = (_shares(chosen, data), _shares(data.actions[decisions], data))
 
-
-def _effects(data: ClusteredDataset, over: str) -> pd.DataFrame | None:
-    """Now and up to two steps later or, where one outcome comes at the end, on that."""
-    delay = 2 if data.n_actions <= 4 else 0
-    try:
-        if data.n_stages and not data.rewards[~data.terminals].any():
-            return effects.of_dataset(effects.with_final_outcomes(data), over=over)
-        return effects.of_dataset(data, delay=delay, over=over).dropna(subset="estimate")
-    except ValueError:  # no two actions were ever open at once
-        return None
-
-
-def _deciding(
-    agent: LinearAgent, states: Array, variables: Sequence[Variable], most: int
-) -> list[Variable]:
-    """The variables whose shuffling changes the most recommendations, in the table's order."""
-    if len(variables) <= most:
-        return list(variables)
-    states = states[sample_rows(len(states), 1000)]
-    chosen, others, changes = (
-        agent.model_.predict(states),
-        np.roll(states, len(states) // 2, axis=0),
-        [],
+    content: dict[str, Any] = {}
+    with ignoring(FewClustersWarning):  # the page says so in its own way
+        content["effects"] = _effects(data, over)
+        if evaluation:
+            content["values"] = _forest(evaluation.differences * scale.factor)
+        if declared.coefficients:
+            content["coefficients"] = _notable(declared.coefficients(over=over), data)
+        if declared.q_values:
+            content["contrasts"] = list(_contrasts(agent, data, states, over))
+        if declared.q_values and data.blocks.pairs and data.n_clusters > 1:
+            content["clusters"] = _image(partial(plot_cluster_effects, agent, data), CLUSTERS_SIZE)
+    return _template().render(
+        name=type(agent).__name__,
+        parameters=agent.get_params(deep=False),
+        notes=declared.notes,
+        data=data,
+        over=over,
+        scale=scale,
+        variables=[each.name for each in state_variables(data.schema, data.state_names)],
+        outcome=outcome(data),
+        verdict=examination.verdict,
+        causes=examination.causes,
+        headline=headline(examination.verdict, evaluation, data),
+        evaluation=evaluation,
+        diagnostics=as_table(examination.diagnostics),
+        shares=zip(data.action_labels, *shares, strict=True),
+        rules=rules(data, states, chosen),
+        version=clustered_mdp.__version__,
+        **content,
     )
-    owners = np.repeat(np.arange(len(variables)), [len(v.state_names) for v in variables])
-    owners = np.pad(owners, (0, states.shape[1] - len(owners)), constant_values=-1)
-    for j in range(len(variables)):
-        changes.append(
-            np.mean(agent.model_.predict(np.where(owners == j, others, states)) != chosen)
-        )
-    return [variables[j] for j in sorted(np.argsort(np.negative(changes), kind="stable")[:most])]
 
 
-def _contrasts(
-    agent: LinearAgent, data: ClusteredDataset, states: Array, over: str
-) -> Iterator[tuple[str, str]]:
-    """Captions and plots: for each stage if there are few, along the variables that matter most."""
-    variables = state_variables(data.schema, data.state_names)
-    apart = 0 < data.n_stages <= 4
-    for stage in range(1, data.n_stages + 1) if apart else [None]:
-        own = states[states[:, -1] == stage] if apart else states
-        if not len(own) or (stage and data.possible[stage - 1].sum() < 2):
-            continue
-        varying = {n for n, column in zip(data.state_names, own.T, strict=True) if np.ptp(column)}
-        most = MOST_PLOTS // data.n_stages if apart else MOST_PLOTS
-        for variable in _deciding(agent, own, variables[:-1] if apart else variables, most):
-            if varying & set(variable.value_names):
-                draw = partial(plot_contrast, agent, data, variable.name, over=over, stage=stage)
-                yield (
-                    f"Stage {stage}: " * apart + at_stage(variable.name, data, stage),
-                    _image(draw, 4.2, 3.2),
-                )
-
-
-def render(agent: LinearAgent, data: ClusteredDataset, findings: Findings, over: str) -> str:
-    rows = data.available if data.available is not None and data.available.any() else slice(None)
-    states, taken = data.states[rows], data.actions[rows]
-    states, evaluation = states[sample_rows(len(states), 50_000)], findings.evaluation
-    chosen, scale = agent.predict(states), Scale.of(data, agent.gamma)
-    shares = (np.bincount(a, minlength=data.n_actions) / len(a) for a in (chosen, taken))
-    with warnings.catch_warnings():
-        # The page says both things in its own way.
-        warnings.filterwarnings("ignore", "Too few|Glyph .* missing")
-        coefficients, direct = agent.summary(over=over), _effects(data, over)
-        sizes = coefficients[["estimate", "se"]].abs().max(axis=1)
-        content = {
-            "coefficients": coefficients[sizes > 1e-3 * data.rewards.std()],
-            "contrasts": list(_contrasts(agent, data, states, over)),
-            "effects": direct is not None and _forest(direct),
-            "clusters": data.blocks.pairs
-            and data.n_clusters > 1
-            and _image(partial(plot_cluster_effects, agent, data), 5.5, 3),
-        }
-    if evaluation:
-        content["values"] = _forest(evaluation.differences * scale.factor)
+def _template() -> jinja2.Template:
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("agents.report", "."),
         autoescape=True,
@@ -132,30 +112,79 @@ def render(agent: LinearAgent, data: ClusteredDataset, findings: Findings, over:
         "count": "{:,}".format,
         "percent": "{:.0%}".format,
     }
-    return templates.get_template("report.html").render(
-        agent=agent,
-        name=type(agent).__name__,
-        data=data,
-        over=over,
-        scale=scale,
-        variables=[each.name for each in state_variables(data.schema, data.state_names)],
-        outcome=outcome(data),
-        headline=headline(findings.verdict, evaluation, data),
-        shares=zip(data.action_labels, *shares, strict=True),
-        rules=rules(data, states, chosen),
-        version=clustered_mdp.__version__,
-        **vars(findings) | content,
-    )
+    return templates.get_template("report.html")
 
 
-def write_report(
-    agent: LinearAgent,
-    data: ClusteredDataset,
-    path: PathLike,
-    *,
-    over: str = "clusters",
-    overwrite: bool = False,
-) -> None:
-    """Write one HTML page on a fitted GFQI, AGTD or FQI. It needs no network and runs no script."""
-    with atomic(path, overwrite) as draft:
-        draft.write_text(render(agent, data, examine(agent, data, over), over), encoding="utf-8")
+def _shares(actions: IntArray, data: ClusteredDataset) -> FloatArray:
+    return np.bincount(actions, minlength=data.n_actions) / len(actions)
+
+
+def _notable(coefficients: pd.DataFrame, data: ClusteredDataset) -> pd.DataFrame:
+    """Without the terms that the prior has all but removed."""
+    sizes = coefficients[["estimate", "se"]].abs().max(axis=1)
+    return coefficients[sizes > NEGLIGIBLE_COEFFICIENT * data.rewards.std()]
+
+
+def _image(draw: Callable[..., Axes], size: tuple[float, float]) -> str:
+    """SVG with its text left as text, so that the browser draws it in any script."""
+    buffer = io.BytesIO()
+    settings: Any = {"svg.fonttype": "none", "svg.hashsalt": "0"}
+    with matplotlib.rc_context(settings), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # matplotlib's has no class
+        figure = Figure(size, layout="constrained")
+        draw(ax=figure.add_subplot())
+        figure.savefig(buffer, format="svg", metadata={"Date": None, "Creator": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+
+def _forest(table: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows of estimates and bounds, each with its place in percent on a common axis."""
+    points = table[["estimate", "lower", "upper"]].assign(zero=0.0)
+    lowest = points.min(axis=None)
+    width = (points.max(axis=None) - lowest) or 1
+    places = FOREST_MARGIN + (100 - 2 * FOREST_MARGIN) * (points - lowest) / width
+    return [dict(row, name=name, at=places.loc[name].round(2)) for name, row in table.iterrows()]
+
+
+def _effects(data: ClusteredDataset, over: str) -> list[dict[str, Any]]:
+    """Now and some steps later or, where one outcome comes at the end, on that."""
+    delay = DELAY if data.n_actions <= MOST_ACTIONS_WITH_DELAYS else 0
+    try:
+        if data.n_stages and not data.rewards[~data.terminals].any():
+            table = proximal.of_dataset(proximal.with_final_outcomes(data), over=over)
+        else:
+            table = proximal.of_dataset(data, delay=delay, over=over).dropna(subset="estimate")
+    except proximal.NothingToCompare:
+        return []
+    return _forest(table)
+
+
+def _contrasts(
+    agent: Agent, data: ClusteredDataset, states: FloatArray, over: str
+) -> Iterator[tuple[str, str]]:
+    """Captions and plots: for each stage if there are few, along the variables that matter most."""
+    if not 0 < data.n_stages <= MOST_STAGES_PLOTTED:
+        for name in _worth_plotting(agent, data, states, MOST_PLOTS):
+            yield name, _image(partial(plot_contrast, agent, data, name, over=over), CONTRAST_SIZE)
+        return
+    for stage in range(1, data.n_stages + 1):
+        own = states[states[:, -1] == stage]
+        has_decision = (data.allowed.at(own).sum(axis=1) > 1).any()
+        if not has_decision:
+            continue
+        for name in _worth_plotting(agent, data, own, MOST_PLOTS // data.n_stages):
+            draw = partial(plot_contrast, agent, data, name, over=over, stage=stage)
+            yield f"Stage {stage}: {at_stage(name, data, stage)}", _image(draw, CONTRAST_SIZE)
+
+
+def _worth_plotting(
+    agent: Agent, data: ClusteredDataset, states: FloatArray, most: int
+) -> list[str]:
+    """The variables that vary and change the most recommendations, in the table's order."""
+    variables = state_variables(data.schema, data.state_names)
+    spreads = dict(zip(data.state_names, np.ptp(states, axis=0), strict=True))
+    kept = [j for j, each in enumerate(variables) if any(spreads[n] for n in each.value_names)]
+    if len(kept) > most:
+        changes = importances(agent, states, variables)
+        kept = sorted(sorted(kept, key=lambda j: -changes[j])[:most])
+    return [variables[j].name for j in kept]

@@ -2,129 +2,148 @@
 
 from collections.abc import Iterator
 from itertools import combinations
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
-from agents.inference.wording import number
-from clustered_mdp.common.arrays import Array
+from agents.report.profiles import at_stage
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import rows_by_group
+from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import state_variables
-from clustered_mdp.tables.shaping import VISIT
 
-FEW = 6  # a variable with no more values than this is described by them
-# For each variable that it names: a set of labels, or an interval (above, at most).
+FEW_VALUES = 6  # a variable with no more is described by its values, and not by a threshold
+# As many rules as a reader will follow. Each of a study's stages gets its own, so fewer.
+DEPTH = 3
+DEPTH_PER_STAGE = 2
+PRUNING = 0.005  # a split must lower the impurity by this much
+ANY_VALUE = (-np.inf, np.inf)
+
 Box: TypeAlias = dict[str, Any]
+"""For each variable that it names: a set of labels, or an interval (above, at most)."""
 
 
-def _labelled(
-    data: ClusteredDataset, states: Array
-) -> Iterator[tuple[str, dict[str, float] | None]]:
-    """For each column: its variable and, if that is discrete, its value under each label."""
-    columns = iter(states.T)
-    for variable in state_variables(data.schema, data.state_names):
-        for place, _ in enumerate(variable.value_names, 1):
-            levels = np.unique(next(columns))
-            if variable.categories:
-                yield (
-                    variable.name,
-                    {c: float(i == place) for i, c in enumerate(variable.categories)},
-                )
-            else:
-                yield variable.name, {number(x): x for x in levels} if len(levels) <= FEW else None
-        if variable.marked:
-            next(columns)
-            yield f"{variable.name} ", {"known": 0.0, "unknown": 1.0}
+class Column(NamedTuple):
+    variable: str
+    values: dict[str, float] | None  # under each label, if the variable is discrete
 
 
-def _leaves(tree: Any, columns: list, node: int, box: Box) -> Iterator[tuple[Box, int]]:
-    if (j := tree.feature[node]) < 0:
-        yield box, int(tree.value[node].argmax())
-        return
-    (name, labels), cut = columns[j], tree.threshold[node]
-    if labels:
-        kept = box.get(name, frozenset(labels))
-        below = frozenset(label for label in kept if labels[label] <= cut)
-        sides: tuple[Any, Any] = below, kept - below
-    else:
-        low, high = box.get(name, (-np.inf, np.inf))
-        sides = (low, cut), (cut, high)
-    for child, side in zip(
-        (tree.children_left[node], tree.children_right[node]), sides, strict=True
-    ):
-        yield from _leaves(tree, columns, child, box | {name: side})
+class Leaf(NamedTuple):
+    box: Box
+    action: int
 
 
-def _union(one: Box, other: Box, whole: Box) -> Box | None:
-    """The two as one box, if they differ in one variable alone and meet there."""
-    one, other = whole | one, whole | other
-    if len(differing := [name for name in whole if one[name] != other[name]]) != 1:
-        return None
-    a, b = one[name := differing[0]], other[name]
-    if isinstance(a, frozenset):
-        return one | {name: a | b}
-    return (
-        one | {name: (min(a[0], b[0]), max(a[1], b[1]))} if a[1] == b[0] or b[1] == a[0] else None
-    )
+class Rules(NamedTuple):
+    pairs: list[tuple[str, str]]  # a condition and an action
+    agreement: float  # the share of states in which they give the policy's action
 
 
-def _merged(leaves: list[tuple[Box, int]], whole: Box) -> list[tuple[Box, int]]:
-    for (i, (one, action)), (j, (other, same)) in combinations(enumerate(leaves), 2):
-        if action == same and (union := _union(one, other, whole)):
-            return _merged(
-                [*leaves[:i], (union, action), *leaves[i + 1 : j], *leaves[j + 1 :]], whole
-            )
-    return leaves
-
-
-def _phrase(name: str, part: Any, order: list[str]) -> str:
-    name = name.strip()
-    if isinstance(part, frozenset):
-        inside, outside = ([x for x in order if (x in part) == side] for side in (True, False))
-        return (
-            f"{name} is not {' or '.join(outside)}"
-            if len(inside) > len(outside) + 2
-            else f"{name} is {' or '.join(inside)}"
-        )
-    low, high = map(number, part)
-    if np.isinf(part).any():
-        return f"{name} is at most {high}" if np.isinf(part[0]) else f"{name} is above {low}"
-    return f"{name} is between {low} and {high}"
+def rules(data: ClusteredDataset, states: FloatArray, actions: IntArray) -> Rules:
+    """For each stage apart, if there are a few."""
+    by_stage = data.is_brief and data.n_stages > 1
+    stages = states[:, -1].astype(int) if by_stage else np.zeros(len(states), int)
+    pairs = []
+    n_agreeing = 0.0
+    for stage, rows in rows_by_group(stages):
+        own = _imitation(data, states[rows], actions[rows], stage or None)
+        pairs += own.pairs
+        n_agreeing += own.agreement * len(actions[rows])
+    return Rules(pairs, n_agreeing / len(states))
 
 
 def _imitation(
-    data: ClusteredDataset, states: Array, actions: Array, stage: int | None
-) -> tuple[list[tuple[str, str]], float]:
-    model = DecisionTreeClassifier(max_depth=2 if stage else 3, ccp_alpha=0.005, random_state=0)
-    columns = list(_labelled(data, states))
-    whole = {name: frozenset(labels) if labels else (-np.inf, np.inf) for name, labels in columns}
-    order, found = {name: list(labels or ()) for name, labels in columns}, []
-    for box, leaf in _merged(
-        list(_leaves(model.fit(states, actions).tree_, columns, 0, {})), whole
-    ):
-        named = [name for name in whole if box.get(name, whole[name]) != whole[name]]
-        parts = [_phrase(at_stage(name, data, stage), box[name], order[name]) for name in named]
-        text = f"Stage {stage}: " * bool(stage) + (", and ".join(parts) or "always")
-        found.append((text, data.action_labels[model.classes_[leaf]]))
-    return found, model.score(states, actions) * len(states)
+    data: ClusteredDataset, states: FloatArray, actions: IntArray, stage: int | None
+) -> Rules:
+    depth = DEPTH_PER_STAGE if stage else DEPTH
+    model = DecisionTreeClassifier(max_depth=depth, ccp_alpha=PRUNING, random_state=0)
+    model.fit(states, actions)
+    columns = list(_columns(data, states))
+    labels = {name: list(values or ()) for name, values in columns}
+    whole = {name: frozenset(values) if values else ANY_VALUE for name, values in columns}
+
+    pairs = []
+    for box, action in _merged(list(_leaves(model.tree_, columns, 0, whole))):
+        restricted = [name for name in whole if box[name] != whole[name]]
+        phrases = [_phrase(at_stage(n, data, stage), box[n], labels[n]) for n in restricted]
+        condition = ", and ".join(phrases) or "always"
+        if stage:
+            condition = f"Stage {stage}: {condition}"
+        pairs.append((condition, data.action_labels[model.classes_[action]]))
+    return Rules(pairs, model.score(states, actions))
 
 
-def at_stage(name: str, data: ClusteredDataset, stage: int | None) -> str:
-    """In a wide table, the stage's own column."""
-    lagged, parts = name.startswith("previous "), name.removeprefix("previous ").split("/")
-    wide = stage and data.schema and data.schema.time == VISIT and len(parts) == data.n_stages
-    return parts[stage - 1 - lagged] if stage and wide else name
+def _columns(data: ClusteredDataset, states: FloatArray) -> Iterator[Column]:
+    values = iter(states.T)
+    for variable in state_variables(data.schema, data.state_names):
+        for place in range(1, len(variable.value_names) + 1):
+            levels = np.unique(next(values))
+            if variable.categories:
+                indicator = {c: float(i == place) for i, c in enumerate(variable.categories)}
+                yield Column(variable.name, indicator)
+            elif len(levels) <= FEW_VALUES:
+                yield Column(variable.name, {number(level): level for level in levels})
+            else:
+                yield Column(variable.name, None)
+        if variable.marked:  # the space keeps this apart from the variable itself
+            next(values)
+            yield Column(f"{variable.name} ", {"known": 0.0, "unknown": 1.0})
 
 
-def rules(
-    data: ClusteredDataset, states: Array, actions: Array
-) -> tuple[list[tuple[str, str]], float]:
-    """(condition, action) pairs, for each stage if there are few, and how often they agree."""
-    stages = states[:, -1].astype(int) if 1 < data.n_stages <= FEW else np.zeros(len(states), int)
-    parts = [
-        _imitation(data, states[rows], actions[rows], t or None)
-        for t, rows in rows_by_group(stages)
-    ]
-    return [rule for found, _ in parts for rule in found], sum(n for _, n in parts) / len(states)
+def _leaves(tree: Any, columns: list[Column], node: int, box: Box) -> Iterator[Leaf]:
+    if tree.feature[node] < 0:
+        yield Leaf(box, int(tree.value[node].argmax()))
+        return
+    name, values = columns[tree.feature[node]]
+    threshold = tree.threshold[node]
+    below: Any
+    if values:
+        below = frozenset(label for label in box[name] if values[label] <= threshold)
+        above = box[name] - below
+    else:
+        low, high = box[name]
+        below = (low, threshold)
+        above = (threshold, high)
+    yield from _leaves(tree, columns, tree.children_left[node], box | {name: below})
+    yield from _leaves(tree, columns, tree.children_right[node], box | {name: above})
+
+
+def _merged(leaves: list[Leaf]) -> list[Leaf]:
+    """With neighbours of the same action joined, for as long as that leaves boxes."""
+    for i, j in combinations(range(len(leaves)), 2):
+        union = _union(leaves[i].box, leaves[j].box)
+        if union and leaves[i].action == leaves[j].action:
+            joined = Leaf(union, leaves[i].action)
+            return _merged([*leaves[:i], joined, *leaves[i + 1 : j], *leaves[j + 1 :]])
+    return leaves
+
+
+def _union(one: Box, other: Box) -> Box | None:
+    """The two as one box, if they differ in one variable alone and meet there."""
+    differing = [name for name in one if one[name] != other[name]]
+    if len(differing) != 1:
+        return None
+    name = differing[0]
+    if isinstance(one[name], frozenset):
+        return one | {name: one[name] | other[name]}
+    lower, upper = sorted([one[name], other[name]])
+    if lower[1] != upper[0]:
+        return None
+    return one | {name: (lower[0], upper[1])}
+
+
+def _phrase(name: str, part: Any, labels: list[str]) -> str:
+    name = name.strip()
+    if isinstance(part, frozenset):
+        inside = [label for label in labels if label in part]
+        outside = [label for label in labels if label not in part]
+        if len(inside) > len(outside) + 2:  # a negation is harder to read, unless much shorter
+            return f"{name} is not {' or '.join(outside)}"
+        return f"{name} is {' or '.join(inside)}"
+    low, high = part
+    if np.isinf(low):
+        return f"{name} is at most {number(high)}"
+    if np.isinf(high):
+        return f"{name} is above {number(low)}"
+    return f"{name} is between {number(low)} and {number(high)}"

@@ -59,7 +59,7 @@ class OldAgent:
         else:
             _upgrade_deep(agent, state)
         vars(self).update(vars(agent))
-        self.__class__ = type(agent)  # type: ignore[assignment]
+        self.__class__ = type(agent)
 
 
 def __getattr__(name: str) -> type:
@@ -77,14 +77,14 @@ def _upgrade_deep(agent: Agent, state: State) -> None:
         state = {"_flagged": False, "converged_": True, "rho_": np.nan} | state
         possible = state.pop("_possible", None)
         state["_allowed"] = migrations.allowed_of_table(possible, state["n_actions_"])
-    vars(agent).update(state)
+    agent.__dict__.update(state)
 
 
 def _upgrade_linear(agent: learners.LinearAgent, state: State) -> None:
     lasting = state.get("lasting", "none")
     state["lasting"] = None if isinstance(lasting, ByDefault) else lasting
     if "n_actions_" not in state:
-        vars(agent).update(state)
+        agent.__dict__.update(state)
         return
     if "_q" in state:
         state = _from_release_0_1(state)
@@ -100,7 +100,7 @@ def _upgrade_linear(agent: learners.LinearAgent, state: State) -> None:
         over: Uncertainty(each.center, each.root, each.sizes, over)
         for over, each in state["_intervals"].known.items()
     }
-    vars(agent).update(state, model_=q, fit_=None, lasting_=Lasting(**vars(state["lasting_"])))
+    agent.__dict__.update(state, model_=q, fit_=None, lasting_=Lasting(**vars(state["lasting_"])))
     # Intervals that were never asked for come from fitting the same basis to the same data again.
     refit = partial(selection.fit_again, data, basis, agent.degree == "auto", agent._settings())
     agent._intervals = Intervals(refit, known)

@@ -1,4 +1,8 @@
-"""Counts in the sentences that users read."""
+"""Counts and numbers in the sentences that users read."""
+
+import numpy as np
+
+LARGE = 1000  # from here on, a number is shown whole, with separators
 
 
 def plural(count: float, noun: str) -> str:
@@ -9,3 +13,13 @@ def plural(count: float, noun: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 stage" or "1,200 rows"."""
     return f"{count:,} {plural(count, noun)}"
+
+
+def number(value: float, digits: int = 4) -> str:
+    """To so many significant digits, and never in scientific notation."""
+    if np.isnan(value):
+        return "n/a"
+    if abs(value) >= LARGE:
+        return f"{value:,.0f}"
+    without_negative_zero = value + 0.0
+    return np.format_float_positional(without_negative_zero, digits, fractional=False, trim="-")

@@ -41,7 +41,7 @@ class AllowedActions:
     def by_stage(masks: BoolArray) -> "AllowedActions":
         """From a (stages, K) table."""
         stages = np.arange(len(masks), dtype=float) + 1
-        return AllowedActions((STAGE_COLUMN,), stages[:, None], masks, masks.any(axis=0))
+        return AllowedActions((STAGE_COLUMN,), stages[:, None], masks, np.any(masks, axis=0))
 
     @property
     def varies(self) -> bool:

@@ -31,7 +31,7 @@ from clustered_mdp.formats.header import Stored
 SHARE_THAT_ENDS = 0.9
 NO_SUBJECTS = (
     "No subject is followed from one time to the next, so each row counts as a subject of its own. "
-    "Subject effects, carry-over and delayed effects cannot be seen. Give subjects= to link the rows."
+    "Subject effects, carry-over and delayed effects cannot be seen. Give subjects= to link rows."
 )
 
 
@@ -204,8 +204,8 @@ class ClusteredDataset:
         return _from_stored(d3rlpy.read(source, clusters, starts), source)
 
     @staticmethod
-    def load(path: PathLike) -> "ClusteredDataset":
-        """Open what `save` wrote, in any of its formats, or anyone's Minari dataset."""
+    def load(path: Any) -> "ClusteredDataset":
+        """Open what `save` wrote, in any format, or a Minari dataset, its path or its id."""
         return _from_stored(formats.read(path), path)
 
     def save(self, path: PathLike, *, format: str | None = None, overwrite: bool = False) -> None:

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.data.schema import Schema, with_tuples
+from clustered_mdp.data.schema import STAGE, Schema, with_tuples
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
 from clustered_mdp.tables.shaping import ROW, VISIT, refuse_leaks
@@ -195,6 +195,21 @@ class Request:
 # a request holds it as the user spelt it, and a schema as it was worked out.
 _KEPT_IN_SCHEMA = {field.name for field in fields(Request)}
 _KEPT_IN_SCHEMA &= {field.name for field in fields(Schema)} - {"step"}
+
+
+def with_variables(columns: dict[str, Any], names: Iterable[str]) -> dict[str, Any]:
+    """The arguments of `from_frame`, with whatever it takes for these to be state variables."""
+    columns = dict(columns)
+    has_stages = columns.get("horizon") == "study" or not columns.get("time")
+    for name in names:
+        if name == STAGE and has_stages:
+            continue
+        if f" dose of {columns.get('action')}" in name:
+            columns["dose"] = True
+            continue
+        role = "lag" if name.startswith("previous ") else "state"
+        columns[role] = [*_distinct_texts(columns.get(role, ())), name.removeprefix("previous ")]
+    return columns
 
 
 def _named(*names: str | None) -> list[str]:

@@ -12,7 +12,8 @@ from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTrans
 from support import rebuilt, simulate
 
 from agents import AGTD, FQI, GFQI, Exchangeable, Nested
-from agents.linear import design, solver
+from agents.estimating import design
+from agents.linear import solver
 from agents.linear.prior import ADAPTIVE, Prior
 from clustered_mdp import ClusteredDataset, Noise, Normal, Scenario, regret
 from clustered_mdp.data.blocks import Blocks

@@ -10,7 +10,7 @@ from gymnasium.utils.env_checker import check_env
 from support import TRIAL, make, simulate, trial_table
 
 import agents
-from agents.inference.evaluation import dataset_for
+from agents.inference.policies import dataset_for
 from clustered_mdp import ClusteredDataset, FiniteScenario, InputError, collect, monte_carlo_value
 from clustered_mdp.scenarios.presets import PRESETS
 

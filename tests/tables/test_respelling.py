@@ -8,7 +8,7 @@ import pytest
 from support import needs
 
 import agents
-from agents.inference.evaluation import dataset_for
+from agents.inference.policies import dataset_for
 from clustered_mdp import ClusteredDataset
 
 ROLES = {

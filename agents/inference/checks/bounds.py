@@ -23,7 +23,7 @@ UNSTABLE_VALUE = Finding(
     "The policy leads to states that the data do not cover, so its value is unstable.",
     "Lower gamma (--gamma), or add data.",
 )
-# Where the best policy nearly reaches a bound, its estimate may pass it by this many standard errors.
+# Where a policy nearly reaches a bound, its estimate may pass it by this many standard errors.
 CHANCE_OVERSHOOT = 2
 
 

@@ -22,7 +22,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 LAGS = (1, 2)  # two, because a lagged state can absorb a subject effect at one
 NOTABLE_CORRELATION = 0.1
 NO_PRODUCTS = 1e-20  # as a share of the squared sum of squares
-# An effect on the TD errors below these shares of their deviation, and of the reward's, is harmless.
+# An effect on the errors is harmless below these shares of their deviation and of the reward's.
 HARMLESS_EFFECT = 0.01
 ROUNDING = 1e-6
 

@@ -152,7 +152,7 @@ class FittedQEvaluation:
         return {name: np.vstack([stack[name][:, 0] for stack in stacks]) for name in stacks[0]}
 
     def _steadied(self, pick: Callable[[Products], Sums]) -> Callable[[Products], Sums]:
-        """Where an action has too few rows for many linear terms, its slopes lean on the others'."""
+        """Where an action has too few rows for many linear terms, it borrows the others' slopes."""
         design = self.design
         width = len(design.basis.orders)
         if width < WIDE_BASIS or np.bincount(design.taken).min() >= FEWEST_ROWS_PER_FEATURE * width:

@@ -22,7 +22,7 @@ from agents.nuisance import censoring
 from agents.nuisance.instruments import instrumented_weights
 from agents.nuisance.propensity import PropensityModel
 from agents.nuisance.specification import Adjustment
-from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 
 # A study's last stages may have too few rows to settle anything. These penalties, each the weight
 # of a small part of one row, then pull the arms together, and keep the equation solvable.
@@ -95,7 +95,7 @@ def coefficients(
     sums = ByUnit(design, terms, units)
     wholes = [_steadied(equation(sums.total, j), design).only(free) for j in range(len(policies))]
     roots = [whole.root(gamma) for whole in wholes]
-    shifts = [[np.zeros((1, len(free)))] for _ in policies]
+    shifts: list[list[FloatArray]] = [[np.zeros((1, len(free)))] for _ in policies]
     for stack in sums:  # the outer loop, because a stack may cost a pass over the data
         for j, whole in enumerate(wholes):
             shifts[j].append(
@@ -162,7 +162,7 @@ def by_unit(
 
 
 def jackknifed(
-    own: FloatArray, weights: FloatArray, units: IntArray, betas: FloatArray | None = None
+    own: Array, weights: FloatArray, units: IntArray, betas: FloatArray | None = None
 ) -> Estimate:
     """A sum of the units' `own` parts. Without one, the rest is scaled back to the whole weight."""
     if betas is None:

@@ -8,13 +8,14 @@ import pytest
 from support import linear_world, rebuilt, simulate
 
 from agents import GFQI, Exchangeable, diagnose, evaluate
+from agents.estimating import design as designs
+from agents.estimating import equation
 from agents.estimating.basis import full_basis
 from agents.estimating.design import Design
 from agents.estimating.equation import ByUnit, Sums, bellman_terms
 from agents.estimating.weights import Weights
 from agents.inference.crossfit import held_out_policies
-from agents.linear import design as designs
-from agents.linear import equation, solver
+from agents.linear import solver
 
 
 @pytest.mark.parametrize("degree", [1, 3])

@@ -1,0 +1,164 @@
+"""The `fit` command: learn a policy, check it, value it and write it down."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, get_args
+
+import typer
+
+from agents.cli import options, toml
+from agents.cli.options import echo_json, with_table
+from clustered_mdp.common.checks import unknown
+from clustered_mdp.common.exceptions import InputError, WithheldWarning, ignoring
+from clustered_mdp.common.files import atomic, refuse_existing
+from clustered_mdp.common.progress import stages
+
+if TYPE_CHECKING:
+    from agents.base import Agent
+    from agents.inference.examination import Examination
+    from clustered_mdp.data.dataset import ClusteredDataset
+
+REPORT_FILE = "report.html"
+# The options that set the agent's parameter of the same name, if it has one.
+AGENT_OPTIONS = ("degree", "variance", "correlation", "phi_star", "lasting", "cautious")
+
+
+@with_table
+def fit(
+    context: typer.Context,
+    data: options.Data,
+    out: Annotated[
+        Path | None, typer.Option(help="A folder for policy.json, report.html and options.toml.")
+    ] = None,
+    saved: toml.Saved = None,
+    agent: Annotated[str, typer.Option(help="GFQI, AGTD, FQI, CQL, DQN or DoubleDQN.")] = "GFQI",
+    gamma: Annotated[
+        float, typer.Option(help="The discount factor. For a study, 1 by default.")
+    ] = 0.9,
+    degree: Annotated[str, typer.Option(help="auto, cv or a number.")] = "auto",
+    variance: Annotated[str | None, typer.Option(help="model or constant.")] = None,
+    correlation: options.Correlation = None,
+    phi_star: Annotated[
+        str, typer.Option(help="The regressor in φ*: linear or kernel.")
+    ] = "linear",
+    lasting: options.Lasting = None,
+    cautious: Annotated[
+        bool, typer.Option("--cautious", help="Leave the baseline only for a clear gain.")
+    ] = False,
+    over: options.Over = "clusters",
+    evaluate: Annotated[
+        bool, typer.Option(help="Estimate the policy's value, which is most of the work.")
+    ] = True,
+    overwrite: options.Overwrite = False,
+    json: options.Json = False,
+    **table: Any,
+) -> None:
+    """Learn a policy from a table or a dataset, and report how far to trust it."""
+    from agents.estimating.jackknife import Over
+    from agents.inference.examination import examine
+    from agents.loading import POLICY_FILE
+
+    learner = _learner(agent, context)
+    if over not in get_args(Over):
+        raise unknown("jackknife unit", over, get_args(Over))
+    files = [out / POLICY_FILE, out / REPORT_FILE, out / toml.FILE] if out else []
+    for file in files:
+        refuse_existing(file, overwrite)
+
+    n_stages = len(["read", "fit", "check"]) + evaluate + (2 if out else 0)
+    with stages(n_stages) as begin:
+        begin("Reading")
+        dataset = options.dataset(data, options.columns(table))
+        is_undiscounted = dataset.n_stages and not toml.was_given(context, "gamma")
+        learner.set_params(gamma=1.0 if is_undiscounted else gamma)
+        begin("Fitting")
+        with ignoring(WithheldWarning):  # the verdict says so
+            learner.fit(dataset)
+        if out:  # at once, so that whatever befalls the rest does not cost the policy
+            begin("Saving the policy")
+            learner.save(out / POLICY_FILE, overwrite=overwrite)
+            (out / REPORT_FILE).unlink(missing_ok=True)  # it describes the policy before this one
+            toml.write(context, out / toml.FILE, overwrite)
+        examination = examine(learner, dataset, over, evaluate, begin)
+        if out:
+            from agents.report.page import render
+
+            begin("Drawing the report")
+            with atomic(out / REPORT_FILE) as draft:
+                draft.write_text(render(learner, dataset, examination, over), encoding="utf-8")
+
+    if json:
+        echo_json(_as_json(learner, dataset, examination, files))
+    else:
+        typer.echo(_as_text(learner, dataset, examination, files))
+
+
+def _learner(name: str, context: typer.Context) -> "Agent":
+    """The agent of that name, with those of its parameters that the command line changed."""
+    from agents.loading import AGENTS
+
+    kinds = {known.upper(): kind for known, kind in AGENTS.items()}
+    if name.upper() not in kinds:
+        raise unknown("agent", name, AGENTS)
+    learner = kinds[name.upper()]()
+    defaults = {parameter.name: parameter.default for parameter in context.command.params}
+    for option in AGENT_OPTIONS:
+        value = context.params[option]
+        if value == defaults[option]:
+            continue
+        if option not in learner.get_params():
+            flag = "--" + option.replace("_", "-")
+            raise InputError(f"{type(learner).__name__} has no {option}. Leave out {flag}.")
+        is_number = isinstance(value, str) and value.isdigit()
+        learner.set_params(**{option: int(value) if is_number else value})
+    return learner
+
+
+def _as_text(
+    learner: "Agent", dataset: "ClusteredDataset", examination: "Examination", files: list[Path]
+) -> str:
+    from agents.cli import terminal
+
+    evaluation = examination.evaluation
+    settings = f"{type(learner).__name__}: gamma = {learner.gamma:g}, rho = {learner.rho_:.3f}"
+    return terminal.paragraphs(
+        terminal.verdict_text(examination.verdict, examination.findings, evaluation, dataset),
+        dataset.summary(),
+        f"{settings}\n{terminal.findings_text(examination.findings)}",
+        terminal.evaluation_text(evaluation, dataset) if evaluation else "",
+        f"Wrote {', '.join(map(str, files))}" if files else "Pass --out to save the policy.",
+    )
+
+
+def _as_json(
+    learner: "Agent", dataset: "ClusteredDataset", examination: "Examination", files: list[Path]
+) -> dict[str, Any]:
+    from agents.cli.terminal import evaluation_json
+    from agents.inference.checks.diagnosis import as_table
+
+    declared = learner.declaration()
+    accounting = {}
+    if dataset.intake:
+        names = ("rows", "left_out", "notes", "doubts")
+        accounting = {name: getattr(dataset.intake, name) for name in names}
+    return {
+        "verdict": examination.verdict,
+        "causes": examination.causes,
+        "findings": [asdict(finding) for finding in examination.findings],
+        "transitions": len(dataset),
+        "clusters": dataset.n_clusters,
+        "stages": dataset.n_stages,
+        "gamma": learner.gamma,
+        "rho": learner.rho_,
+        "converged": learner.converged_,
+        "fit_notes": declared.notes,
+        "lasting": declared.lasting and asdict(declared.lasting),
+        "states": dataset.state_names,
+        "actions": dataset.action_labels,
+        "step": dataset.schema and str(dataset.schema.step),
+        **accounting,
+        "value": examination.evaluation and evaluation_json(examination.evaluation),
+        "diagnostics": as_table(examination.diagnostics).to_dict("index"),
+        "files": [str(file) for file in files[:2]],
+        "options": str(files[2]) if files else None,
+    }

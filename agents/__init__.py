@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from agents.deep.sb3 import to_sb3
     from agents.estimating.correlation import Exchangeable, Nested, WorkingCorrelation
     from agents.inference.checks.diagnosis import diagnose
-    from agents.inference.effects.proximal import effects
+    from agents.inference.effects.table import effects
     from agents.inference.evaluation import evaluate
     from agents.inference.selection import select
     from agents.linear.learners import AGTD, FQI, GFQI
@@ -46,7 +46,7 @@ __getattr__, __dir__ = lazy_exports(
         "estimating.correlation": ["Exchangeable", "Nested", "WorkingCorrelation"],
         "inference.checks.diagnosis": ["diagnose"],
         "linear.learners": ["AGTD", "FQI", "GFQI"],
-        "inference.effects.proximal": ["effects"],
+        "inference.effects.table": ["effects"],
         "inference.evaluation": ["evaluate"],
         "inference.selection": ["select"],
         "loading": ["load"],

@@ -5,6 +5,7 @@ Pickles name `unpickled` in this module, so both keep their names.
 
 import copy
 import importlib
+import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import asdict, dataclass
@@ -58,8 +59,8 @@ class Agent(BaseEstimator, Declares, ABC):
     """
 
     gamma: float
-    rho_: float
-    converged_: bool
+    rho_: float = np.nan
+    converged_: bool = True
     reach_: FloatArray | None  # a file of format version 1 has none
     reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
     _saved_fingerprint: str
@@ -186,7 +187,7 @@ class Agent(BaseEstimator, Declares, ABC):
         if self._overrides(*ACTING_METHODS):
             raise InputError(
                 f"{type(self).__name__} acts by code of its own, and a policy file holds no code. "
-                f"It would open as a plain {_our_class(self).__name__}. Use pickle or joblib."
+                "Use pickle or joblib."
             )
         content = with_estimators_encoded(self._to_json())
         restored(_our_class(self), content)  # a file that would not open is refused now
@@ -244,6 +245,8 @@ class Agent(BaseEstimator, Declares, ABC):
     def __reduce__(self) -> tuple[Any, ...]:
         """A pickle holds the versioned format, so it opens however the modules have moved."""
         ours = _our_class(self)
+        if inspect.isabstract(ours):  # a user's own kind of agent has no format of ours
+            return object.__new__, (type(self),), vars(self)
         kind = ours.__name__ if type(self) is ours else type(self)
         # What the format cannot hold stays: parameters that are code, and a subclass's attributes.
         attributes = dict(vars(self))

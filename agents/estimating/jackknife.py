@@ -71,6 +71,13 @@ def standard_errors(shifts: FloatArray) -> FloatArray:
     return np.sqrt((len(shifts) - 1) * shifts.var(axis=0))
 
 
+def interval(estimate: float, se: float, t: float) -> dict[str, float]:
+    """A row of a table, for a critical value that is NaN where there can be no interval."""
+    if np.isnan(t):
+        se = np.nan
+    return {"estimate": estimate, "se": se, "lower": estimate - t * se, "upper": estimate + t * se}
+
+
 def too_few(n_units: int, over: str) -> str | None:
     """Why there can be no interval, if the units are too few."""
     if n_units >= FEWEST_UNITS:

@@ -17,7 +17,8 @@ from matplotlib.figure import Figure
 import clustered_mdp
 from agents.base import Agent
 from agents.inference.checks.diagnosis import as_table
-from agents.inference.effects import proximal
+from agents.inference.effects.outcomes import with_final_outcomes
+from agents.inference.effects.table import NothingToCompare, of_dataset
 from agents.inference.examination import Examination, examine
 from agents.inference.wording import Scale, headline, outcome
 from agents.nuisance.propensity import has_choice
@@ -151,10 +152,10 @@ def _effects(data: ClusteredDataset, over: str) -> list[dict[str, Any]]:
     delay = DELAY if data.n_actions <= MOST_ACTIONS_WITH_DELAYS else 0
     try:
         if data.n_stages and not data.rewards[~data.terminals].any():
-            table = proximal.of_dataset(proximal.with_final_outcomes(data), over=over)
+            table = of_dataset(with_final_outcomes(data), over=over)
         else:
-            table = proximal.of_dataset(data, delay=delay, over=over).dropna(subset="estimate")
-    except proximal.NothingToCompare:
+            table = of_dataset(data, delay=delay, over=over).dropna(subset="estimate")
+    except NothingToCompare:
         return []
     return _forest(table)
 

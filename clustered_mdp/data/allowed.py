@@ -84,9 +84,9 @@ class AllowedActions:
 
     @staticmethod
     def from_json(content: dict[str, Any], n_actions: int) -> "AllowedActions":
-        columns = tuple(int(column) for column in content["columns"])
+        columns = tuple(stored_array("columns", content["columns"], (None,), int).tolist())
         masks = stored_array("masks", content["masks"], (None, n_actions), bool)
-        situations = np.array(content["situations"], float).reshape(len(masks), len(columns))
+        situations = stored_array("situations", content["situations"], (len(masks), len(columns)))
         otherwise = stored_array("otherwise", content["otherwise"], (n_actions,), bool)
         return AllowedActions(columns, situations, masks, otherwise)
 

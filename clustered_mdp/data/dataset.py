@@ -401,7 +401,8 @@ def _to_stored(data: ClusteredDataset) -> Stored:
 
 
 def _from_stored(stored: Stored, source: Any) -> ClusteredDataset:
-    arrays, header = dict(stored.arrays), stored.header
+    arrays = dict(stored.arrays)
+    header = stored.header
     if "format" not in header:  # another library's episodes, with the caller's labels
         return ClusteredDataset(**validated(arrays, header["n_actions"]))
     with reading(source, "a dataset"):

@@ -239,3 +239,20 @@ def test_doses_travel_from_the_flag_to_the_recommendations(command):
     assert "no earlier row, so the doses are 0" in command("recommend fit trial.csv")
     command("collect --scenario habituation --dose --n-clusters 10 --out doses.npz")
     assert "short-term dose of action" in command("fit doses.npz --out simulated")
+
+
+@needs("d3rlpy")
+def test_fit_takes_a_deep_agent_and_gives_codes(command):
+    found = json.loads(command(f"fit trial.csv {COLUMNS} --horizon endless --agent dqn --json"))
+    assert {"convergence", "overlap"} <= {finding["code"] for finding in found["findings"]}
+    assert "Leave out --degree" in command(f"fit trial.csv {COLUMNS} --agent dqn --degree 2", 1)
+
+
+def test_a_fault_of_ours_is_told_from_a_refusal(command, monkeypatch):
+    def broken(*arguments, **options):
+        raise ValueError("a bug")
+
+    monkeypatch.setattr("agents.inference.examination.evaluate", broken)
+    assert "--traceback" in command(f"fit trial.csv {COLUMNS}", 1)
+    with pytest.raises(ValueError, match="a bug"):
+        command(f"fit trial.csv {COLUMNS} --traceback")

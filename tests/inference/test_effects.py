@@ -59,8 +59,10 @@ def test_the_working_correlation_shortens_intervals_with_three_actions():
 
 def test_a_model_that_contradicts_it_raises_a_caution():
     data = ClusteredDataset.from_frame(randomised(200), **OPTIONS)
-    checks = [diagnose(GFQI(lasting=x).fit(data), data)["ok"] for x in ("none", "auto")]
-    assert not checks[0]["agreement with effects"] and checks[1].get("agreement with effects", True)
+    naive = diagnose(GFQI(lasting="none").fit(data), data)
+    assert not naive.loc["agreement with effects", "ok"]
+    adjusted = diagnose(GFQI(lasting="within").fit(data), data)
+    assert adjusted.loc["agreement with effects", "ok"]
 
 
 def test_a_rule_is_parsed_and_never_run(trial):

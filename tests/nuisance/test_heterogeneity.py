@@ -171,3 +171,12 @@ def test_what_no_method_can_cure_is_said():
     with pytest.warns(UserWarning, match="hardly varies"):
         agent = GFQI().fit(data)
     assert not agents.diagnose(agent, data).loc["what lasts", "ok"]
+
+
+def test_g_estimation_by_request_finds_the_policy_and_its_value():
+    data = trial("fading", n=40)
+    agent = GFQI(lasting="steps").fit(data)
+    assert agent.lasting_.method == "steps" and "G-estimation" in agent.lasting_.message
+    assert gain(agent, "fading").average > 0.85 * gain(best, "fading").average
+    found = evaluate(best, data, lasting="steps").differences.loc["behaviour"]
+    assert found["lower"] < gain(best, "fading").discounted < found["upper"]

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from agents.estimating import jackknife
-from agents.inference.effects.proximal import NothingToCompare, of_dataset
+from agents.inference.effects.table import NothingToCompare, of_dataset
 from agents.nuisance.periods import periods_of
 from agents.nuisance.specification import Lasting
 from clustered_mdp.common.arrays import FloatArray, IntArray

@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from agents.estimating import jackknife
 from agents.inference.values.choices import Choices
 from clustered_mdp.common.arrays import FloatArray
 
@@ -52,10 +53,7 @@ class Estimate:
         return float(np.sqrt(self.jackknife_variance + self.extra_variance))
 
     def interval(self, t: float) -> dict[str, float]:
-        """A row of a table, for a critical value that is NaN where there can be no interval."""
-        se = np.nan if np.isnan(t) else self.se
-        value = float(self.value)
-        return {"estimate": value, "se": se, "lower": value - t * se, "upper": value + t * se}
+        return jackknife.interval(float(self.value), np.nan if np.isnan(t) else self.se, t)
 
 
 class Values(NamedTuple):

@@ -64,6 +64,11 @@ def effects(
         if found.attrs["randomised"]
         else "With no probabilities, actions are taken to be as good as random, given the state."
     )
+    if found.attrs["confounded"]:
+        basis += (
+            " Cluster mates tend to share an action, so a confounder that they share would look "
+            "the same as an indirect effect."
+        )
     typer.echo(
         f"{table_text(found)}\n\n95% intervals, from {found.attrs['rows']:,} decisions. {basis}"
     )

@@ -206,7 +206,7 @@ def test_the_verdict_comes_first_and_saved_options_repeat_the_fit(command, tmp_p
 
 def test_effects_and_a_rule_need_no_fit(command):
     effects = json.loads(command(f"effects trial.csv {COLUMNS} --baseline none --json"))["effects"]
-    assert [each["term"] for each in effects] == ["call vs none", "text vs none"]
+    assert [each["term"] for each in effects[:2]] == ["call vs none", "text vs none"]
     assert list(effects[0]) == ["term", "estimate", "se", "lower", "upper"]
     columns = "--cluster site --subject id --time day --action message --reward sleep"
     printed = command(f"evaluate 'call if steps < 5000, else text' trial.csv {columns}")

@@ -171,7 +171,8 @@ def test_each_stage_has_its_own_actions(tmp_path):
     assert evaluate(agent, table).differences["value"].idxmax() == "text, then coach"
     with pytest.raises(ValueError, match="'app' at stage 2"):
         evaluate("always app", data)
-    assert len(agents.effects(table, **ROLES, horizon="study")) == 2
+    terms = agents.effects(table, **ROLES, horizon="study").index
+    assert terms[:2].tolist() == ["text vs app", "wait vs coach"]
 
 
 def test_a_first_row_is_used_and_the_previous_action_can_be_a_state():

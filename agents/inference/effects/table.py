@@ -1,22 +1,21 @@
 """`effects`: which comparisons the data allow, and the table of their estimates."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from agents.estimating import jackknife
 from agents.estimating.correlation import working_correlation
+from agents.inference.effects.comparison import Comparison, open_together
+from agents.inference.effects.estimates import Estimates, as_frame
+from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import later_rewards
-from agents.inference.effects.proximal import confounding_periods, excursion_effects
-from agents.nuisance.propensity import has_choice, recorded_propensities
-from clustered_mdp.common.arrays import BoolArray, FloatArray
+from agents.inference.effects.proximal import excursion_effects
+from agents.nuisance.propensity import recorded_propensities
 from clustered_mdp.common.checks import unknown, whole_number
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import state_variables
@@ -42,6 +41,7 @@ def effects(
 
     The first row is the overall effect now. Later decisions follow the study's own behaviour.
     Every available row with an action and a reward counts, and `attrs["rows"]` is their number.
+    Where cluster mates were given different actions, the last rows are the indirect effects.
 
     Args:
         table: a DataFrame or a file, with `columns` as for `ClusteredDataset.from_frame`, or a
@@ -59,7 +59,8 @@ def effects(
         if name not in variables:
             raise unknown("moderator among the states", name, variables)
         moderators += [data.state_names.index(column) for column in variables[name]]
-    return of_dataset(data, moderators, whole_number("delay", delay, 0), correlation, level, over)
+    delay = whole_number("delay", delay, 0)
+    return of_dataset(data, moderators, delay, correlation, level, over, indirect=True)
 
 
 def _dataset(table: Any, moderators: list[str], columns: dict[str, Any]) -> ClusteredDataset:
@@ -84,69 +85,31 @@ def of_dataset(
     correlation: Any = "exchangeable",
     level: float = 0.95,
     over: str = "clusters",
+    indirect: bool = False,
 ) -> pd.DataFrame:
     data = data.with_dropouts()
     data = replace(data, probabilities=recorded_propensities(data).probabilities)
     structure = working_correlation(correlation, "anova")
-    moderator_sets = [[], list(moderators)] if moderators else [[]]
-    rows_of_table = {}
-    n_used = 0
-    for steps, rewards in enumerate(later_rewards(data, delay)):
-        when = f", {counted(steps, 'step')} later" if steps else ""
-        for comparison in _comparisons(data):
-            rows = comparison & ~np.isnan(rewards)
-            labels = [data.action_labels[action] for action in np.unique(data.actions[rows])]
-            if len(labels) < 2:
-                continue
-            part = _as_one_comparison(data, rewards, rows)
-            periods = number_groups(part.times) if data.is_brief else confounding_periods(part)
-            if steps == 0:
-                n_used += len(part)
-            for by in moderator_sets:
-                found = excursion_effects(part, by, structure, over, periods)
-                t = jackknife.critical_value(found.sizes, over, level)
-                terms = _terms(labels, when, [data.state_names[j] for j in by])
-                for term, estimate, se in zip(
-                    terms, found.coefficients, found.standard_errors, strict=True
-                ):
-                    if term in rows_of_table:
-                        term += f" (from stage {data.stages[rows].min() + 1})"
-                    rows_of_table[term] = jackknife.interval(estimate, se, t)
-    if not rows_of_table:
+    options = Options(moderators=tuple(moderators), correlation=structure, level=level, over=over)
+    comparisons = [(rows, Comparison.of(data, rows)) for rows in open_together(data)]
+    if not comparisons:
         raise NothingToCompare(
             "Only one action was taken where there was a choice, so none can be compared."
         )
-    table = pd.DataFrame(rows_of_table).T.rename_axis("term")
-    table.attrs = {"rows": n_used, "randomised": data.probabilities is not None}
+    if indirect:
+        comparisons = [(rows, each.with_mates()) for rows, each in comparisons]
+    found = Estimates()
+    for steps, rewards in enumerate(later_rewards(data, delay)):
+        when = f", {counted(steps, 'step')} later" if steps else ""
+        for rows, comparison in comparisons:
+            if part := comparison.on(data.sign * rewards[rows]):
+                part = part.with_periods() if data.is_brief else part.with_confounding_periods()
+                where = f" (from stage {data.stages[rows].min() + 1})" if data.n_stages else ""
+                found.add(part, excursion_effects, options, when, where)
+    table = as_frame(found.direct | found.indirect)
+    table.attrs = {
+        "rows": sum(len(each.data) for _, each in comparisons),
+        "randomised": data.probabilities is not None,
+        "confounded": found.confounded,
+    }
     return table
-
-
-def _comparisons(data: ClusteredDataset) -> Iterator[BoolArray]:
-    """The rows in which the same actions were open, from the earliest on."""
-    if not data.allowed.varies:
-        yield has_choice(data)
-        return
-    kinds = number_groups(*data.allowed.at(data.states).T.astype(int))
-    for kind in pd.unique(kinds[np.argsort(data.times, kind="stable")]):
-        yield has_choice(data) & (kinds == kind)
-
-
-def _as_one_comparison(
-    data: ClusteredDataset, rewards: FloatArray, rows: BoolArray
-) -> ClusteredDataset:
-    """These rows as plain observations, with their actions numbered from 0."""
-    plain = replace(
-        data,
-        rewards=data.sign * rewards,
-        actions=np.searchsorted(np.unique(data.actions[rows]), data.actions),
-        n_stages=0,
-        available=None,
-        next_available=None,
-        terminals=np.zeros(len(data), bool),
-    )
-    return plain.subset(rows)
-
-
-def _terms(labels: list[str], when: str, moderators: list[str]) -> list[str]:
-    suffixes = [f": {name}" for name in ("intercept", *moderators)] if moderators else [""]
-    return [f"{label} vs {labels[0]}{when}{suffix}" for label in labels[1:] for suffix in suffixes]

@@ -1,0 +1,166 @@
+"""A comparison: rows in which the same actions were open, with an outcome and its controls."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from agents.estimating import jackknife
+from agents.estimating.arms import arm_weights
+from agents.estimating.design import Chunk
+from agents.inference.effects.indirect import Mates
+from agents.nuisance.periods import periods_of
+from agents.nuisance.propensity import has_choice
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.dataset import ClusteredDataset
+
+MOST_PERIODS = 60  # each is a regressor
+LEVEL = 0.05  # of the test that the shares of the actions change with time
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """N rows as plain observations. Arrays other than the dataset's hold them on the last axis.
+
+    Attributes:
+        data: the outcomes are its rewards, in the table's own sign. Actions count from 0.
+        labels: of those actions. The others are compared with the first.
+        strata: (N,) groups that each have a level of their own.
+        periods: (N,) likewise.
+        covariates: (m, N) controls beside the states.
+        mates: what each row's cluster mates were given, if that is in the model.
+    """
+
+    data: ClusteredDataset
+    labels: list[str]
+    strata: IntArray
+    periods: IntArray
+    covariates: FloatArray
+    mates: Mates | None = None
+
+    @staticmethod
+    def of(data: ClusteredDataset, rows: BoolArray, strata: IntArray | None = None) -> "Comparison":
+        plain = replace(
+            data,
+            rewards=data.sign * data.rewards,
+            clusters=data.cluster_index,
+            n_stages=0,
+            available=None,
+            next_available=None,
+            terminals=np.zeros(len(data), bool),
+        )
+        none = np.zeros(len(data), int)
+        no_covariates = np.empty((0, len(data)))
+        strata = none if strata is None else strata
+        return Comparison(plain, data.action_labels, strata, none, no_covariates).subset(rows)
+
+    def subset(self, rows: BoolArray) -> "Comparison":
+        data = self.data if rows.all() else self.data.subset(rows)
+        taken = np.flatnonzero(np.bincount(data.actions))
+        keeps_mates = self.mates is not None and len(taken) == len(self.labels)
+        return Comparison(
+            replace(data, actions=np.searchsorted(taken, data.actions)),
+            [self.labels[action] for action in taken],
+            number_groups(self.strata[rows]),
+            number_groups(self.periods[rows]),
+            self.covariates[:, rows],
+            self.mates.subset(rows) if self.mates and keeps_mates else None,
+        )
+
+    def on(self, outcomes: FloatArray) -> "Comparison | None":
+        """The rows whose (N,) outcome is known, unless they leave nothing to compare."""
+        known = ~np.isnan(outcomes)
+        if not known.any() or not np.ptp(self.data.actions[known]):
+            return None
+        return replace(self, data=replace(self.data, rewards=outcomes)).subset(known)
+
+    def with_mates(self) -> "Comparison":
+        return replace(self, mates=Mates.of(self.data, *centring(self.data)))
+
+    def with_periods(self) -> "Comparison":
+        return replace(self, periods=pooled(number_groups(self.data.times), MOST_PERIODS))
+
+    def with_confounding_periods(self) -> "Comparison":
+        """Periods get levels if unknown propensities change with time."""
+        data = self.data
+        if data.probabilities is not None:
+            return self
+        periods = pooled(periods_of(data.times), MOST_PERIODS)
+        counts = np.zeros((periods.max() + 1, len(self.labels)))
+        np.add.at(counts, (periods, data.actions), 1)
+        expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(data)
+        chi_squared = ((counts - expected) ** 2 / expected).sum()
+        if special.chdtrc(counts[1:, 1:].size, chi_squared) < LEVEL:
+            return replace(self, periods=periods)
+        return self
+
+    def units(self, over: str, n_moderators: int = 0) -> IntArray:
+        """(N,) what the jackknife leaves out at a time."""
+        n_levels = self.periods.max() + self.strata.max()
+        n_controls = 1 + self.data.states.shape[1] + len(self.covariates) + n_levels
+        n_effects = (len(self.labels) - 1) * (1 + n_moderators)
+        return jackknife.units(self.data, over, n_controls + n_effects)
+
+    def controls(self, chunk: Chunk) -> FloatArray:
+        """(c, n): a constant, the standardised states, the covariates, and the levels."""
+        levels = [
+            arm_weights(groups[chunk.rows], groups.max() + 1)[1:]
+            for groups in (self.periods, self.strata)
+        ]
+        return np.vstack([chunk.features, self.covariates[:, chunk.rows], *levels])
+
+    def treatments(
+        self, chunk: Chunk, moderators: tuple[int, ...], centre: FloatArray | None = None
+    ) -> FloatArray:
+        """Each action but the first, less `centre`, times 1 and times each moderator."""
+        taken = arm_weights(self.data.actions[chunk.rows], len(self.labels))
+        if centre is not None:
+            taken = taken - centre[:, None]
+        by = self.moderation(chunk, moderators)
+        return (taken[1:, None] * by).reshape(-1, by.shape[1])
+
+    def moderation(self, chunk: Chunk, moderators: tuple[int, ...]) -> FloatArray:
+        """(1 + m, n): a constant, and the moderators in their own units."""
+        values = self.data.states[chunk.rows][:, list(moderators)]
+        return np.vstack([np.ones(len(values)), values.T])
+
+    def shares(self, chunk: Chunk) -> FloatArray:
+        """(K − 1, n) of the mates given each action, or (0, n) if they are not in the model."""
+        if self.mates is None:
+            return np.empty((0, len(chunk.arms)))
+        return self.mates.shares[:, chunk.rows]
+
+    def centred_shares(self, chunk: Chunk) -> FloatArray:
+        """The instruments for `shares`."""
+        if self.mates is None:
+            return np.empty((0, len(chunk.arms)))
+        return self.mates.centred[:, chunk.rows]
+
+
+def open_together(data: ClusteredDataset) -> Iterator[BoolArray]:
+    """The rows in which the same two or more actions were open, from the earliest on."""
+    kinds = np.zeros(len(data), int)
+    if data.allowed.varies:
+        kinds = number_groups(*data.allowed.at(data.states).T.astype(int))
+    for kind in pd.unique(kinds[np.argsort(data.times, kind="stable")]):
+        rows = has_choice(data) & (kinds == kind)
+        if rows.any() and np.ptp(data.actions[rows]):
+            yield rows
+
+
+def centring(data: ClusteredDataset) -> tuple[FloatArray, FloatArray]:
+    """The (K,) constant probabilities p̃, and each row's weight p̃(A) / p(A)."""
+    counts = np.bincount(data.actions)
+    if data.probabilities is None:
+        return counts / len(data), np.ones(len(data))
+    harmonic_means = counts / np.bincount(data.actions, 1 / data.probabilities)
+    centre = harmonic_means / harmonic_means.sum()
+    return centre, centre[data.actions] / data.probabilities
+
+
+def pooled(index: IntArray, most: int) -> IntArray:
+    """Ordered groups, with neighbours joined if there are more than `most`."""
+    return number_groups(index * most // max(index.max() + 1, most))

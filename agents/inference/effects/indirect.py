@@ -1,0 +1,63 @@
+"""Indirect (spill-over) effects: what the actions of a subject's cluster mates do to the subject.
+
+Estimand: the mean change in a reward if all of the subject's available mates took one action in
+    place of the baseline, once, while the subject's own action stays the same.
+Equation: the share of those mates who took the action joins the direct effect's regression. Its
+    instrument is their mean of (A − p̃) p̃(A) / p(A), which is centred whatever came before.
+Assumptions: those of the direct effect, and that the effect is in proportion to the share. Mates
+    are the other rows of the block. Clusters do not affect each other.
+Source: the direct and indirect effects of Hudgens and Halloran (2008), in a linear model.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from agents.estimating.arms import arm_weights
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import less_means, number_groups
+from clustered_mdp.data.dataset import ClusteredDataset
+
+# Only differences between blocks show a spill-over, and fewer blocks than this show nothing.
+FEWEST_MIXED_BLOCKS = 10
+CLEAR_CLUSTERING = 2.33  # standard errors: a one-sided test at the level of 0.01
+
+
+@dataclass(frozen=True, eq=False)
+class Mates:
+    """For each action but the first, as (K − 1, N). A row with no mates has 0 in both."""
+
+    shares: FloatArray  # less p̃
+    centred: FloatArray
+
+    @staticmethod
+    def of(data: ClusteredDataset, centre: FloatArray, weights: FloatArray) -> "Mates | None":
+        """None unless mates were given different actions, so that theirs differ from one's own."""
+        if n_mixed(data.blocks.index, data.actions) < FEWEST_MIXED_BLOCKS:
+            return None
+        deviations = (arm_weights(data.actions, len(centre)) - centre[:, None])[1:]
+        return Mates(_mean_of_mates(data, deviations), _mean_of_mates(data, deviations * weights))
+
+    def subset(self, rows: BoolArray) -> "Mates":
+        return Mates(self.shares[:, rows], self.centred[:, rows])
+
+
+def _mean_of_mates(data: ClusteredDataset, x: FloatArray) -> FloatArray:
+    blocks = data.blocks
+    n_mates = blocks.spread(blocks.sizes) - 1
+    return (blocks.spread(blocks.sums(x)) - x) / np.maximum(n_mates, 1)
+
+
+def n_mixed(groups: IntArray, actions: IntArray) -> int:
+    """How many of the groups hold more than one action."""
+    example = np.zeros(groups.max() + 1, int)
+    example[groups] = actions
+    return len(np.unique(groups[actions != example[groups]]))
+
+
+def actions_cluster(data: ClusteredDataset) -> bool:
+    """Whether mates share an action more often than others of the same time do."""
+    taken = arm_weights(data.actions, data.actions.max() + 1)
+    deviations = less_means(number_groups(data.times), taken.T).T
+    products = data.blocks.sums((deviations * _mean_of_mates(data, deviations)).sum(axis=0))
+    return bool(products.sum() > CLEAR_CLUSTERING * np.linalg.norm(products))

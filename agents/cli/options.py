@@ -75,6 +75,9 @@ TABLE: dict[str, Any] = {
     "treatment_probability": Annotated[_One, column("Or that of the one other than the baseline.")],
     "subcluster": Annotated[_One, column("Groups inside clusters, for nested.")],
     "horizon": Annotated[_One, design("study, if the last time is the end. Else endless.")],
+    "allowed": Annotated[
+        _Many, design("A rule such as 'boost or switch if responded is 0', or: any. Repeat it.")
+    ],
     "minimise": Annotated[bool, design("Lower rewards are better.", "--minimise", "--minimize")],
     "cost": Annotated[_Many, design("An action's cost in the reward's units, such as drug=2.")],
     "next_reward": Annotated[

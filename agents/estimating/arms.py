@@ -45,7 +45,7 @@ class Arms:
         if data.is_brief:
             _taken_by_stage(data)
         elif separate_stages:
-            allowed = AllowedActions.by_stage(_taken_by_stage(data))
+            allowed = allowed.within(AllowedActions.by_stage(_taken_by_stage(data)))
         actions = np.flatnonzero(counts)
         n_unavailable = 0 if data.available is None else int((~data.available).sum())
         has_own_arm = FEWEST_UNAVAILABLE <= n_unavailable < counts[0]
@@ -70,7 +70,7 @@ class Arms:
         """(K, n) the arms that each state allows, or (K, 1) where the state does not matter."""
         if not self.allowed.varies:
             return self.allowed.otherwise[self.actions, None]
-        return self.allowed.at(states).T[self.actions]
+        return self.allowed.table.T[self.actions].take(self.allowed.situation_of(states), axis=1)
 
     def greedy(
         self, q: FloatArray, states: FloatArray, available: BoolArray | None

@@ -8,14 +8,13 @@ from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-import pandas as pd
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Variable, state_variables
-from clustered_mdp.tables.cells import Column
+from clustered_mdp.tables.cells import label_position
 from clustered_mdp.tables.conditions import (
     END,
     OPERATORS,
@@ -65,7 +64,7 @@ class Rule:
 
     def on(self, data: ClusteredDataset) -> "BoundRule":
         """The rule as a policy for the states and actions of this dataset."""
-        actions = [_position(label, data.action_labels, "action") for label in self.actions]
+        actions = [label_position(label, data.action_labels, "action") for label in self.actions]
         return BoundRule(self, actions, data)
 
 
@@ -97,7 +96,7 @@ class BoundRule:
         n_indicators = len(variable.value_names)
         indicators = states[:, first_column : first_column + n_indicators]
         categories = indicators @ np.arange(1, n_indicators + 1)
-        wanted = _position(comparison.value, list(variable.categories), f"value of {variable.name}")
+        wanted = label_position(comparison.value, variable.categories, f"value of {variable.name}")
         return compare(categories, wanted)
 
     def _find_variable(self, name: str) -> tuple[Variable, int]:
@@ -109,12 +108,3 @@ class BoundRule:
                 return variable, first_column
             first_column += len(variable.state_names)
         raise unknown("state variable", name, [variable.name for variable in variables])
-
-
-def _position(label: str, labels: list[str], kind: str) -> int:
-    """The label's position among `labels`, in any spelling that a table's cell could have."""
-    as_cell = Column("", pd.Series([label]), labels=(label,))
-    position = int(as_cell.matched(labels)[0])
-    if position < 0:
-        raise unknown(kind, label, labels)
-    return position

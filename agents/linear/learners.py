@@ -282,7 +282,7 @@ class LinearAgent(Agent):
 
 
 def _fit_warnings(fit: Fit) -> Iterator[str]:
-    if _lacks_states(fit.q) or fit.solution.n_params >= len(fit.data):
+    if _lacks_states(fit.q, fit.data.n_stages) or fit.solution.n_params >= len(fit.data):
         yield (
             "The data have too few distinct states under some action to fit this basis, so its "
             'Q-values are a guess. Lower the degree, or use degree="auto".'
@@ -292,11 +292,11 @@ def _fit_warnings(fit: Fit) -> Iterator[str]:
         yield fit.specification.lasting.caution
 
 
-def _lacks_states(q: QFunction) -> bool:
+def _lacks_states(q: QFunction, n_stages: int) -> bool:
     """A feature that all arms lack is redundant in the basis. One that only some lack is not."""
     lacking = q.aliased & ~q.aliased.all(axis=0)
     if has_separate_stages(q.basis):  # an action lacks nothing at a stage that does not allow it
-        by_stage = q.arms.allowed.masks[:, q.arms.actions].T
+        by_stage = q.arms.allowed.at_stages(n_stages)[:, q.arms.actions].T
         n_terms = lacking.shape[1] // by_stage.shape[1]
         lacking = lacking[: len(by_stage)] & np.tile(by_stage, n_terms)
     return bool(lacking.any())

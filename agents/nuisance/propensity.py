@@ -50,8 +50,11 @@ class Recorded(NamedTuple):
 
 
 def has_choice(data: ClusteredDataset) -> BoolArray:
-    """(N,) whether the subject was available for any action but the baseline."""
-    return np.ones(len(data), bool) if data.available is None else data.available
+    """(N,) whether the subject is available, and in a state that allows several actions."""
+    available = np.ones(len(data), bool) if data.available is None else data.available
+    if not data.allowed.varies:
+        return available
+    return available & data.allowed.is_decision(data.states)
 
 
 def recorded_propensities(data: ClusteredDataset) -> Recorded:

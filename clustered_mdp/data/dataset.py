@@ -18,11 +18,13 @@ from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.accounting import RowAccounting
-from clustered_mdp.data.allowed import AllowedActions, allowed_by_stage
+from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions, allowed_by_stage
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.columns import COLUMNS, check_stages, staged, validated
 from clustered_mdp.data.horizon import FEW_STAGES, stage_of
-from clustered_mdp.data.schema import STAGE, Schema
+from clustered_mdp.data.schema import STAGE, Schema, column_positions, state_variables
+from clustered_mdp.data.situations import Wording
+from clustered_mdp.data.structural_zeros import Assignments, indicator_groups
 from clustered_mdp.formats import d3rlpy
 from clustered_mdp.formats.episodes import episode_rows
 from clustered_mdp.formats.header import Stored
@@ -52,6 +54,7 @@ class ClusteredDataset:
         n_stages: of a study that ends, or 0. Its last state variable is the stage, from 1.
         dropouts: such a study's rows that lack only a next state, as arrays by name.
         origin: the arguments of the environment that it came from, if they are plain values.
+        restrictions: on the actions, if they are given and not to be inferred. See `allowed`.
     """
 
     states: Array
@@ -72,6 +75,7 @@ class ClusteredDataset:
     n_stages: int = 0
     dropouts: dict[str, Any] | None = None
     origin: dict[str, Any] | None = None
+    restrictions: AllowedActions | None = None
 
     def __post_init__(self) -> None:
         for column in self.columns.values():
@@ -103,10 +107,12 @@ class ClusteredDataset:
         next_available: ArrayLike | None = None,
         subclusters: ArrayLike | None = None,
         horizon: str = "endless",
+        allowed: str | Sequence[str] = (),
     ) -> "ClusteredDataset":
         """From arrays with one entry per transition, in any order. They are copied.
 
         With `horizon="study"`, the last time ends every episode, and the stage joins the states.
+        `allowed` is as for `from_frame`, with the names state_0, state_1 and so on.
         """
         given = locals()
         if horizon not in ("endless", "study"):
@@ -116,7 +122,8 @@ class ClusteredDataset:
             columns = staged(columns)
         if subjects is None and len(np.unique(columns["times"])) > 1:
             warn(NO_SUBJECTS, DataWarning)
-        return ClusteredDataset(**columns)
+        rules = [allowed] if isinstance(allowed, str) else allowed
+        return _with_rules(ClusteredDataset(**columns), rules)
 
     @staticmethod
     def from_frame(
@@ -136,6 +143,7 @@ class ClusteredDataset:
         probability: str | None = None,
         treatment_probability: str | None = None,
         available: str | None = None,
+        allowed: str | Sequence[str] = (),
         horizon: str | None = None,
         minimise: bool = False,
         cost: Mapping[Any, float] | str | Sequence[str] = (),
@@ -168,6 +176,9 @@ class ClusteredDataset:
             probability: a column with the probability of the action that was taken.
             treatment_probability: or, with two actions, that of the one that is not the baseline.
             available: a yes/no column: where no, only the `baseline` action is allowed.
+            allowed: rules such as "boost or switch if responded is 0" and "no decision if
+                responded is 1". The first that holds decides. What the data make plain is
+                inferred besides, unless this is "any".
             horizon: "study" if the last time ends every episode. By default the table is a slice
                 of an "endless" process, which is doubted of a short one unless you say so.
             minimise: lower rewards are better.
@@ -243,7 +254,9 @@ class ClusteredDataset:
         if not len(columns["rewards"]):
             raise InputError("The subset has no transitions. Pick at least one row.")
         dropouts = self._dropouts_of(columns["clusters"])
-        return replace(self, **columns, intake=None, dropouts=dropouts)
+        return replace(
+            self, **columns, intake=None, dropouts=dropouts, restrictions=self._restrictions
+        )
 
     def _dropouts_of(self, clusters: Array) -> dict[str, Any] | None:
         if not self.dropouts:
@@ -260,7 +273,7 @@ class ClusteredDataset:
         columns: dict[str, Any] = {
             name: np.concatenate([x, self.dropouts[name]]) for name, x in self.columns.items()
         }
-        return replace(self, **columns, dropouts=None)
+        return replace(self, **columns, dropouts=None, restrictions=self._restrictions)
 
     def summary(self) -> str:
         """What the data hold and, for a table, why each of the other rows gave no transition."""
@@ -276,6 +289,8 @@ class ClusteredDataset:
             lines.append(f"Time step: {self.schema.step}")
         if self.n_stages:
             lines.append(f"The study ends after {counted(self.n_stages, 'stage')}.")
+        if self.allowed.varies_within_stages or (self.is_brief and self.allowed.varies):
+            lines += self.wording.summary(self.allowed, self.states, self.action_labels)
         if self.intake:
             lines.append(
                 f"Rows read: {self.intake.rows:,}; left out: {self.intake.rows - len(self):,}"
@@ -300,6 +315,11 @@ class ClusteredDataset:
         return names
 
     @property
+    def wording(self) -> Wording:
+        """Puts the situations of `allowed` into words."""
+        return Wording(self.schema, self.state_names)
+
+    @property
     def sign(self) -> int:
         """−1 if the rewards are a table's, negated because lower is better."""
         return -1 if self.schema and self.schema.minimise else 1
@@ -318,9 +338,18 @@ class ClusteredDataset:
     def allowed(self) -> AllowedActions:
         """Which actions a policy may take in which states."""
         if self.n_stages:
-            return allowed_by_stage(self.stages, self.actions, self.n_stages, self.n_actions)
-        taken = np.bincount(self.actions, minlength=self.n_actions) > 0
-        return AllowedActions.everywhere(taken)
+            taken = allowed_by_stage(self.stages, self.actions, self.n_stages, self.n_actions)
+        else:
+            counts = np.bincount(self.actions, minlength=self.n_actions)
+            taken = AllowedActions.everywhere(counts > 0)
+        return self._restrictions.within(taken)
+
+    @cached_property
+    def _restrictions(self) -> AllowedActions:
+        """What the design allows. A subset keeps it, so that all folds of the data agree."""
+        if self.restrictions is not None:
+            return self.restrictions
+        return _restrictions_of(self, self.schema.allowed if self.schema else ())
 
     @property
     def possible(self) -> BoolArray:
@@ -389,11 +418,66 @@ class ClusteredDataset:
         return hashlib.sha256(values.tobytes()).hexdigest()[:16]
 
 
+def _restrictions_of(data: ClusteredDataset, rules: Sequence[str]) -> AllowedActions:
+    """The user's rules, as far as their actions were taken, within what the data make plain."""
+    if list(rules) == [ANY]:
+        return AllowedActions.everywhere(np.ones(data.n_actions, bool))
+    labels = data.action_labels
+    if data.schema:
+        variables = column_positions(data.schema.variables)
+    else:
+        variables = indicator_groups(data.states, data.states.shape[1] - (data.n_stages > 0))
+    assignments = Assignments(
+        data.states,
+        data.actions,
+        data.n_actions,
+        variables,
+        groupings=lambda: (data.cluster_index, data.subject_index, data.blocks.index),
+        probabilities=data.probabilities,
+        no_decision=labels.index(NO_DECISION) if NO_DECISION in labels else None,
+    )
+    rows = np.arange(len(data)) if data.available is None else np.flatnonzero(data.available)
+    inferred = assignments.allowed(rows, by_stage=data.is_brief)
+    if not rules:
+        return inferred
+    stated = _stated(data, rules).as_taken(data.states[rows], data.actions[rows])
+    return stated.within(inferred)
+
+
+def _stated(data: ClusteredDataset, rules: Sequence[str]) -> AllowedActions:
+    from clustered_mdp.tables.restrictions import stated_actions
+
+    is_study = data.n_stages > 0
+    names = data.state_names[:-1] if is_study else data.state_names
+    variables = state_variables(data.schema, names)
+    # A table's reader has checked the rules, on rows and categories that may since have been lost.
+    strict = data.schema is None
+    return stated_actions(rules, variables, data.action_labels, is_study, strict=strict)
+
+
+def _with_rules(data: ClusteredDataset, rules: Sequence[str]) -> ClusteredDataset:
+    """Arrays have no schema to keep the rules in, so the dataset keeps their table."""
+    if not rules:
+        return data
+    barred = ~_stated(data, rules).at(data.states, data.available)[
+        np.arange(len(data)), data.actions
+    ]
+    if barred.any():
+        row = barred.argmax()
+        raise InputError(
+            f"Row {row} has action {data.actions[row]}, which the rules do not allow in its state. "
+            "Drop the row, or change the rules."
+        )
+    return replace(data, restrictions=_restrictions_of(data, rules))
+
+
 def _to_stored(data: ClusteredDataset) -> Stored:
     table = {"schema": data.schema, "intake": data.intake}
     header = {name: part and asdict(part) for name, part in table.items()}
     if data.dropouts:
         header["dropouts"] = {name: data.dropouts[name].tolist() for name in data.columns}
+    if data.restrictions is not None:
+        header["restrictions"] = data.restrictions.to_json()
     return Stored(
         data.columns,
         {"n_actions": data.n_actions, "n_stages": data.n_stages, "origin": data.origin, **header},
@@ -407,6 +491,7 @@ def _from_stored(stored: Stored, source: Any) -> ClusteredDataset:
         return ClusteredDataset(**validated(arrays, header["n_actions"]))
     with reading(source, "a dataset"):
         dropouts = header.get("dropouts")  # this and the stages came with version 2
+        restrictions = header.get("restrictions")
         data = ClusteredDataset(
             **validated(arrays, header["n_actions"]),
             n_stages=header.get("n_stages", 0),
@@ -414,10 +499,14 @@ def _from_stored(stored: Stored, source: Any) -> ClusteredDataset:
             dropouts=dropouts and validated(dropouts, header["n_actions"]),
             schema=header["schema"] and Schema.from_json(header["schema"]),
             intake=header["intake"] and RowAccounting.from_json(header["intake"]),
+            restrictions=restrictions
+            and AllowedActions.from_json(restrictions, header["n_actions"]),
         )
         check_stages(data.with_dropouts().states, data.n_stages)
         names_each_state = len(data.state_names) == data.states.shape[1]
         names_each_action = len(data.action_labels) == data.n_actions
         if not (names_each_state and names_each_action):
             raise InputError("its states or actions are not those that its header names")
+        if data.restrictions is not None:
+            data.restrictions.check_columns(data.states.shape[1])
     return data

@@ -181,6 +181,7 @@ class Schema:
     n_stages: int = 0
     start: int = 0
     dose: bool = False
+    allowed: tuple[str, ...] = ()
 
     @property
     def state_names(self) -> list[str]:
@@ -200,13 +201,8 @@ class Schema:
     @property
     def dose_columns(self) -> list[int]:
         """The positions of the doses among the d state variables."""
-        columns = []
-        position = 0
-        for variable in self.variables:
-            if variable.is_dose:
-                columns.append(position)
-            position += len(variable.state_names)
-        return columns
+        positions = zip(self.variables, column_positions(self.variables), strict=True)
+        return [columns[0] for variable, columns in positions if variable.is_dose]
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Schema":
@@ -238,6 +234,17 @@ def state_variables(schema: Schema | None, state_names: list[str]) -> tuple[Vari
     n_covered = sum(len(variable.state_names) for variable in from_table)
     others = tuple(Variable(name) for name in state_names[n_covered:])
     return from_table + others
+
+
+def column_positions(variables: Sequence[Variable]) -> list[tuple[int, ...]]:
+    """The columns of a state that each variable has."""
+    positions = []
+    start = 0
+    for variable in variables:
+        stop = start + len(variable.state_names)
+        positions.append(tuple(range(start, stop)))
+        start = stop
+    return positions
 
 
 def __getattr__(name: str) -> type:

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
-from clustered_mdp.common.checks import LIMITS, option, unknown
+from clustered_mdp.common.checks import LIMITS, option
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.allowed import NO_DECISION
 from clustered_mdp.data.probabilities import described_action, probabilities_of_taken
-from clustered_mdp.tables.cells import Column, category_keys
+from clustered_mdp.tables.cells import Column, category_keys, label_position
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
 from clustered_mdp.tables.states import SPELLINGS_PER_LABEL
@@ -36,20 +37,24 @@ class Actions:
         labels: the K actions' labels, with the baseline first.
         taken: (N,) the action's number. It is BLANK if missing, and UNSEEN if a policy lacks it.
         available: (N,) 1 if all actions were allowed, 0 if only the baseline was, NaN if unknown.
+        barred: (N,) the rows whose action the user's rules do not allow, if there are rules.
     """
 
     labels: list[str]
     taken: IntArray
     available: FloatArray
+    barred: BoolArray | None = None
 
     @property
     def chosen(self) -> IntArray:
         """The action taken where there was a choice, and BLANK elsewhere."""
-        return np.where(self.available == 0, BLANK, self.taken)
+        had_none = self.available == 0
+        if NO_DECISION in self.labels:
+            had_none |= self.taken == self.labels.index(NO_DECISION)
+        return np.where(had_none, BLANK, self.taken)
 
     @property
-    def not_allowed(self) -> BoolArray:
-        """The rows that took an action which was not open to them."""
+    def treated_while_unavailable(self) -> BoolArray:
         return (self.available == 0) & (self.taken > BASELINE)
 
 
@@ -126,7 +131,7 @@ def _find_baseline(
     """The baseline's code: as the user named it, or what unavailable subjects get, or the first."""
     if request.baseline is not None:
         kind = f"baseline among the actions of {request.action!r}"
-        return _position(request.baseline, labels, kind)
+        return label_position(request.baseline, labels, kind)
     if not unavailable.any():
         return 0
 
@@ -151,14 +156,6 @@ def _find_baseline(
     return controls[0]
 
 
-def _position(label: object, labels: list[str], kind: str) -> int:
-    """Find a label that the user typed, in any spelling that a cell could have."""
-    position = int(Column("", pd.Series([label])).matched(labels)[0])
-    if position < 0:
-        raise unknown(kind, label, labels)
-    return position
-
-
 def action_costs(given: Sequence[str], labels: list[str]) -> FloatArray:
     """The (K,) costs, from texts such as "drug=2". Actions that are not named cost nothing."""
     costs = np.zeros(len(labels))
@@ -168,7 +165,7 @@ def action_costs(given: Sequence[str], labels: list[str]) -> FloatArray:
         if not label or not np.isfinite(cost):
             example = option("cost", f"{labels[-1]}=0.5")
             raise InputError(f"A cost is an action and a number, such as {example}, not {text!r}.")
-        costs[_position(label.strip(), labels, "action with the name")] = cost
+        costs[label_position(label.strip(), labels, "action with the name")] = cost
     return costs
 
 

@@ -16,6 +16,7 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from clustered_mdp.common.arrays import Array, BoolArray, IntArray
+from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.tables.header import fold, tidy
 
@@ -267,3 +268,11 @@ class Column:
             position = self.first_row_with(is_neither)
             raise self.error(position, "is not yes or no. Use 1 and 0 throughout.")
         return self.text.per_row(truths, if_missing=np.nan)
+
+
+def label_position(label: object, labels: Sequence[str], kind: str) -> int:
+    """Find a label that the user typed, in any spelling that a cell could have."""
+    position = int(Column("", pd.Series([label])).matched(labels)[0])
+    if position < 0:
+        raise unknown(kind, label, labels)
+    return position

@@ -7,6 +7,7 @@ Each is a `Finding` that withholds the verdict. Its code stays the same from rel
     many-rows-lost           a large share of the rows that should give a transition do not
     whole-group-lost         every row of some time, action or cluster is lost
     losses-differ-by-action  rows are lost more often under one action than under another
+    outcome-without-action   many rows of a later stage have an outcome, but no action
     missing-value-code       a number such as −999 seems to stand for a missing value
 
 The thresholds are judgements, which trade missed faults against verdicts withheld without cause.
@@ -23,6 +24,7 @@ from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.tables.actions import BLANK
+from clustered_mdp.tables.branches import has_outcome
 from clustered_mdp.tables.cells import MISSING, Column
 from clustered_mdp.tables.filtered import Filtered
 from clustered_mdp.tables.losses import (
@@ -30,6 +32,7 @@ from clustered_mdp.tables.losses import (
     BY_DESIGN,
     GAP,
     NEXT_STATE_MISSING,
+    NOT_ALLOWED,
     REWARD_MISSING,
     STATE_MISSING,
     Losses,
@@ -53,6 +56,10 @@ MOST_HOLIDAY_SHARE = 0.05
 LOSS_TEST_LEVEL = 0.001
 LEAST_LOSS_DIFFERENCE = 0.05
 
+# If this share of a later stage's rows have an outcome but no action, they are more likely a branch
+# of the design than lost records.
+LEAST_SHARE_OF_A_BRANCH = 0.1
+
 USUAL_MISSING_CODES = (-9, -99, -999, -9999, -88, -888, -77, 99, 999, 9999, 99999, 888, 777)
 # Such a number is a code if it is this many times farther from the other values than they range.
 # A real 99 lies nearer to its neighbours.
@@ -65,6 +72,7 @@ def data_warnings(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> tup
         *_short_study(parsed),
         *_few_reach_end(parsed),
         *_lost_rows(parsed, losses, filtered),
+        *_outcomes_without_actions(parsed),
         *_missing_value_codes(parsed),
     )
 
@@ -207,6 +215,8 @@ def _remedy(reason: str, parsed: ParsedRows) -> str:
         return f"Keep such rows with {option('keep_missing', True)}."
     if reason == ACTION_MISSING:
         return _remedy_for_missing_actions(parsed.table[request.action])
+    if reason == NOT_ALLOWED:
+        return f"Check the rules for the allowed actions, or {leave_out}."
     if reason == REWARD_MISSING and not request.is_study:
         return (
             f"If it is measured at some stages only, pass {option('horizon', 'study')}. Otherwise "
@@ -276,6 +286,30 @@ def _loss_depends_on_action(
         if z_score > critical_value and risk_difference > LEAST_LOSS_DIFFERENCE:
             return True
     return False
+
+
+def _outcomes_without_actions(parsed: ParsedRows) -> Iterator[Finding]:
+    """Without a SMART's responders, its first treatments are compared on their failures alone."""
+    stages = parsed.outcomes.stages
+    if stages is None or stages.max() > MOST_TIMES_OF_A_SHORT_STUDY:
+        return
+    measured = has_outcome(parsed) & (stages > 1)
+    lost = measured & (parsed.actions.taken == BLANK)
+    n_lost = np.bincount(stages, lost)
+    shares = n_lost / np.maximum(np.bincount(stages, measured), 1)
+    stage = int(shares.argmax())
+    if shares[stage] < LEAST_SHARE_OF_A_BRANCH or n_lost[stage] < FEWEST_ROWS_OF_A_LOST_GROUP:
+        return
+    yield Finding(
+        code="outcome-without-action",
+        severity="withhold",
+        message=f"At stage {stage}, {shares[stage]:.0%} of the rows have an outcome but no "
+        f"{parsed.request.action}, and are left out.",
+        remedy="If they were not randomised again, add the column that says so with "
+        f"{option('state', 'COLUMN')}. If it has exceptions, also pass "
+        f"{option('allowed', 'no decision if CONDITION')}.",
+        statistic=float(shares[stage]),
+    )
 
 
 def _missing_value_codes(parsed: ParsedRows) -> Iterator[Finding]:

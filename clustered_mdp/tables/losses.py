@@ -19,6 +19,7 @@ STATE_MISSING = "state missing"
 NEXT_STATE_MISSING = "next state missing"
 ACTION_MISSING = "action missing"
 REWARD_MISSING = "reward missing"
+NOT_ALLOWED = "an action that the rules do not allow"
 
 BY_DESIGN = (CLOSING_ROW, LAST_ROW, NO_LAG)  # even a complete table loses these rows
 _KEPT = -1
@@ -66,8 +67,10 @@ def reasons_to_leave_out(parsed: ParsedRows, following: IntArray) -> dict[str, B
         reasons["probability missing"] = np.isnan(parsed.probabilities)
     reasons |= {
         "availability missing, now or next": availability_missing | availability_missing[following],
-        "treated while unavailable": actions.not_allowed,
+        "treated while unavailable": actions.treated_while_unavailable,
     }
+    if actions.barred is not None:
+        reasons[NOT_ALLOWED] = actions.barred
     return reasons
 
 

@@ -37,6 +37,7 @@ class Request:
     probability: str | None = None
     treatment_probability: str | None = None
     available: str | None = None
+    allowed: Sequence[str] = ()
     horizon: Horizon | None = None
     minimise: bool = False
     cost: Sequence[str] = ()
@@ -128,6 +129,7 @@ class Request:
         if isinstance(self.cost, Mapping):
             self.cost = [f"{label}={amount}" for label, amount in self.cost.items()]
         self.cost = _distinct_texts(self.cost)
+        self.allowed = _distinct_texts(self.allowed)
         self.subject = _distinct_texts(self.subject)
         self.state = _distinct_texts(self.state)
         self.lag = _distinct_texts(self.lag)

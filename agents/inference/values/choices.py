@@ -1,7 +1,6 @@
 """What a policy would have done in the logged states, asked once and kept compactly."""
 
-import math
-from itertools import compress, product
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -9,12 +8,11 @@ import numpy as np
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.basis import in_pieces
 from agents.estimating.design import Chunk
+from agents.inference.values.regimes import embedded_regimes
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy, action_probabilities
-
-MOST_REGIMES = 16  # a longer table would not be read
 
 
 class Choices(NamedTuple):
@@ -73,13 +71,14 @@ def _refusal(
     action: int, state: FloatArray, allowed: BoolArray, data: ClusteredDataset
 ) -> InputError:
     label = data.action_labels[action]
-    if not data.allowed.otherwise[action]:
+    if not data.allowed.table[:, action].any():
         return InputError(
             f"The policy chooses action {label!r}, which was never taken in these data, so they "
             "cannot value it. Use data in which it was."
         )
+    situation = [*data.allowed.situations, {}][data.allowed.situation_of(state[None])[0]]
     return InputError(
-        f"The policy chooses action {label!r} {data.allowed.describe(state, data.state_names)}, "
+        f"The policy chooses action {label!r} {data.wording.of(situation) or 'in a state'}, "
         "where it was never taken, so these data cannot value it. Choose among "
         f"{', '.join(compress(data.action_labels, allowed))} there."
     )
@@ -95,31 +94,40 @@ def _on_arms(probabilities: FloatArray, available: BoolArray, arms: Arms) -> Arr
 
 
 def fixed_regimes(data: ClusteredDataset, arms: Arms) -> dict[str, IntArray]:
-    """By name, the arm in each situation: always one action or, failing that, each combination."""
+    """By name, the arm in each row of `arms.allowed.table`.
+
+    They are the embedded regimes of a trial that branches, or whose stages differ in their actions.
+    Otherwise they take one action wherever there is a choice.
+    """
     labels = [data.action_labels[action] for action in arms.actions]
-    allowed = arms.allowed.masks[:, arms.actions]
+    allowed = arms.allowed.table[:, arms.actions]
     is_forced = allowed.sum(axis=1) == 1
+    situations = np.unique(arms.allowed.situation_of(data.states))
+    decisions = allowed[situations[~is_forced[situations]]]
     regimes = {
-        f"always {label}": np.where(is_forced, allowed.argmax(axis=1), arm)
+        f"always {label}": np.where(allowed[:, arm], arm, allowed.argmax(axis=1))
         for arm, label in enumerate(labels)
-        if (allowed[:, arm] | is_forced).all()
+        if decisions[:, arm].all() and (len(decisions) or allowed[situations, arm].all())
     }
-    if len(regimes) == len(labels) or math.prod(allowed.sum(axis=1).tolist()) > MOST_REGIMES:
+    if len(regimes) == len(labels) and not arms.allowed.varies_within_stages:
         return regimes
-    combinations = product(*map(np.flatnonzero, allowed))
-    return {", then ".join(labels[arm] for arm in each): np.array(each) for each in combinations}
+    return embedded_regimes(data, arms) or regimes
 
 
-def choices_of_regimes(data: ClusteredDataset, arms: Arms) -> dict[str, Choices]:
-    def at(regime: IntArray, states: FloatArray, available: BoolArray | None) -> Array:
-        situations = np.minimum(arms.allowed.situation_of(states), len(regime) - 1)
+def choices_of_regimes(
+    data: ClusteredDataset, arms: Arms, regimes: dict[str, IntArray] | None = None
+) -> dict[str, Choices]:
+    """The choices of these regimes, which by default are the `fixed_regimes`."""
+    now = arms.allowed.situation_of(data.states)
+    then = arms.allowed.situation_of(data.next_states)
+
+    def at(regime: IntArray, situations: IntArray, available: BoolArray | None) -> Array:
         chosen = regime.astype(np.int8)[situations]
         return chosen if available is None else np.where(available, chosen, arms.when_unavailable)
 
+    if regimes is None:
+        regimes = fixed_regimes(data, arms)
     return {
-        name: Choices(
-            at(regime, data.states, data.available),
-            at(regime, data.next_states, data.next_available),
-        )
-        for name, regime in fixed_regimes(data, arms).items()
+        name: Choices(at(regime, now, data.available), at(regime, then, data.next_available))
+        for name, regime in regimes.items()
     }

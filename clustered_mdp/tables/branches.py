@@ -1,0 +1,173 @@
+"""Rows in which nothing was decided, such as a SMART's responders. Their outcomes still count.
+
+Such a row may lack an action, a probability and whatever was measured for the others alone. It is
+known by the user's rules, or because some value of a state variable always goes with one action,
+or with none.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.words import counted
+from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions
+from clustered_mdp.data.horizon import FEW_STAGES
+from clustered_mdp.data.schema import column_positions
+from clustered_mdp.data.structural_zeros import Assignments
+from clustered_mdp.tables.actions import BLANK
+from clustered_mdp.tables.restrictions import parse_restrictions, stated_actions
+from clustered_mdp.tables.rows import ParsedRows
+from clustered_mdp.tables.states import UNSEEN, StateColumn, encode
+
+# A variable that a design branches on is known for nearly everyone. One with more blanks is rather
+# measured in one branch only.
+MOST_UNKNOWN_SHARE = 0.1
+FEWEST_ROWS_OF_A_BRANCH = 5  # in fewer, a variable may be blank throughout by accident
+
+
+def with_branches(parsed: ParsedRows, may_add_action: bool) -> ParsedRows:
+    """The rows, with whatever is blank for want of a decision filled in.
+
+    A fitted policy's actions are fixed, so for its tables `may_add_action` is False.
+    """
+    if list(parsed.request.allowed) == [ANY]:
+        return parsed
+    if parsed.request.allowed:
+        parsed = _with_stated(parsed, may_add_action)
+    stages = parsed.outcomes.stages
+    if stages is not None and stages.max() <= FEW_STAGES + 1:  # the last may be a closing row
+        for stage in range(2, stages.max() + 1):
+            parsed = _with_inferred(parsed, stages == stage, may_add_action)
+    return parsed
+
+
+def has_outcome(parsed: ParsedRows) -> BoolArray:
+    """(N,) the rows, other than closing ones, of subjects who had not dropped out."""
+    outcomes = parsed.outcomes
+    panel = parsed.panel
+    measured = panel.placed & ~np.isnan(outcomes.rewards)
+    if outcomes.final_only:
+        completed = np.bincount(panel.subjects, measured & (outcomes.terminals == 1)) > 0
+        measured &= completed[panel.subjects]
+    return measured & ~outcomes.closing
+
+
+def _with_stated(parsed: ParsedRows, may_add_action: bool) -> ParsedRows:
+    request = parsed.request
+    actions = parsed.actions
+    columns = _marked(parsed.state_columns)
+    variables = [column.variable for column in columns]
+    labels = _with_no_decision(actions.labels)
+    allowed = stated_actions(
+        request.allowed, variables, labels, request.is_study, strict=may_add_action
+    )
+    states = encode(columns, np.arange(len(parsed.table)), parsed.outcomes.stages)
+    open_rows = parsed.panel.placed & ~parsed.outcomes.closing & (actions.available != 0)
+
+    for restriction in parse_restrictions(request.allowed) if may_add_action else ():
+        alone = stated_actions([restriction.text], variables, labels, request.is_study, strict=True)
+        if not (alone.situation_of(states[open_rows]) < len(alone.masks)).any():
+            raise InputError(
+                f"No row meets the condition of {option('allowed', restriction.text)}. Check its "
+                "values, or leave it out."
+            )
+    parsed = _settled(parsed, allowed, states, open_rows, may_add_action)
+    taken = parsed.actions.taken
+    is_allowed = allowed.at(states)[np.arange(len(taken)), np.maximum(taken, 0)]
+    barred = open_rows & (taken >= 0) & ~is_allowed
+    return replace(parsed, actions=replace(parsed.actions, barred=barred))
+
+
+def _with_inferred(parsed: ParsedRows, at_stage: BoolArray, may_add_action: bool) -> ParsedRows:
+    actions = parsed.actions
+    open_rows = at_stage & ~parsed.outcomes.closing & (actions.available == 1)
+    blanks = [actions.taken == BLANK, *(column.missing for column in parsed.state_columns)]
+    if parsed.probabilities is not None:
+        blanks.append(np.isnan(parsed.probabilities))
+    if not any((blank & open_rows).any() for blank in blanks):
+        return parsed
+    informative = open_rows & has_outcome(parsed) & (actions.taken != UNSEEN)
+    if not informative.any():
+        return parsed
+
+    columns = _marked(parsed.state_columns)
+    positions = column_positions([column.variable for column in columns])
+    candidates = []
+    complete = informative.copy()
+    for column, own_positions in zip(columns, positions, strict=True):
+        unknown = column.filled & column.variable.is_current
+        if unknown[informative].mean() <= MOST_UNKNOWN_SHARE:
+            candidates.append(own_positions)
+            complete &= ~unknown
+    labels = _with_no_decision(actions.labels)
+    no_decision = labels.index(NO_DECISION)
+    states = encode(columns, np.arange(len(parsed.table)), parsed.outcomes.stages)
+    taken = np.where(actions.taken == BLANK, no_decision, actions.taken)
+    assignments = Assignments(states, taken, len(labels), candidates, no_decision=no_decision)
+    allowed = assignments.allowed(np.flatnonzero(complete), by_stage=False)
+    # Only a rule may overwrite an action, or stand in for one that is missing.
+    is_as_found = allowed.at(states)[np.arange(len(taken)), np.maximum(taken, 0)]
+    return _settled(parsed, allowed, states, open_rows & is_as_found, may_add_action)
+
+
+def _with_no_decision(labels: list[str]) -> list[str]:
+    return labels if NO_DECISION in labels else [*labels, NO_DECISION]
+
+
+def _marked(columns: list[StateColumn]) -> list[StateColumn]:
+    """The columns with every blank marked, so that all the rows can be encoded."""
+    marked = []
+    for column in columns:
+        unknown = column.filled | column.missing
+        variable = replace(column.variable, marked=bool(unknown.any()))
+        marked.append(StateColumn(variable, np.nan_to_num(column.values), unknown))
+    return marked
+
+
+def _settled(
+    parsed: ParsedRows,
+    allowed: AllowedActions,
+    states: FloatArray,
+    open_rows: BoolArray,
+    may_add_action: bool,
+) -> ParsedRows:
+    """Fill in those of the open rows for which the table allows one action."""
+    forced = open_rows & ~allowed.is_decision(states)
+    if not forced.any():
+        return parsed
+    situations = allowed.situation_of(states)
+    only_action = allowed.table.argmax(axis=1)[situations]
+    actions = parsed.actions
+    labels = _with_no_decision(actions.labels)
+    undecided = forced & (only_action == labels.index(NO_DECISION))
+    taken = np.where(undecided | (forced & (actions.taken == BLANK)), only_action, actions.taken)
+    if not (undecided.any() and may_add_action):
+        labels = actions.labels
+    taken[taken >= len(labels)] = UNSEEN
+    if undecided.any():
+        n_rows = counted(int(undecided.sum()), "row")
+        parsed.table.note(
+            f"Nothing was decided in {n_rows}, so {parsed.request.action} is {NO_DECISION!r} "
+            "there. Their outcomes count."
+        )
+    probabilities = parsed.probabilities
+    return replace(
+        parsed,
+        actions=replace(actions, labels=labels, taken=taken),
+        state_columns=[_filled(column, situations, forced) for column in parsed.state_columns],
+        probabilities=None if probabilities is None else np.where(forced, 1, probabilities),
+    )
+
+
+def _filled(column: StateColumn, situations: IntArray, forced: BoolArray) -> StateColumn:
+    """Fill in a variable in the branches in which it is never measured."""
+    if column.variable.fill is None:
+        return column
+    sizes = np.bincount(situations, forced)
+    n_known = np.bincount(situations, forced & ~column.missing)
+    unmeasured = forced & ((sizes >= FEWEST_ROWS_OF_A_BRANCH) & (n_known == 0))[situations]
+    values = np.where(unmeasured, column.variable.fill, column.values)
+    return StateColumn(column.variable, values, column.filled | unmeasured)

@@ -195,7 +195,7 @@ def indicator_groups(states: FloatArray, n_columns: int) -> list[Columns]:
     sample = states[_spaced(np.arange(len(states)), ROWS_TO_FIND_ZEROS), :n_columns]
     is_indicator = ((sample == 0) | (sample == 1)).all(axis=0)
     groups: list[Columns] = []
-    covered = np.ones(len(sample))  # the rows in which the group so far has its 1
+    covered: FloatArray = np.ones(len(sample))  # the rows in which the group so far has its 1
     for column in range(n_columns):
         values = sample[:, column]
         if groups and is_indicator[column - 1 : column + 1].all() and not covered @ values:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from agents.linear.learners import AGTD, FQI, GFQI
     from agents.loading import load
     from agents.recommendation import recommend
+    from agents.trees.tabular_fqi import TabularFQI
 
 __all__ = [
     "AGTD",
@@ -27,6 +28,7 @@ __all__ = [
     "DoubleDQN",
     "Exchangeable",
     "Nested",
+    "TabularFQI",
     "WorkingCorrelation",
     "diagnose",
     "effects",
@@ -51,6 +53,7 @@ __getattr__, __dir__ = lazy_exports(
         "inference.selection": ["select"],
         "loading": ["load"],
         "recommendation": ["recommend"],
+        "trees.tabular_fqi": ["TabularFQI"],
     },
 )
 

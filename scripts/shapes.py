@@ -82,7 +82,7 @@ def endless(
     """
     rng = np.random.default_rng(seed)
     clusters = np.repeat(np.arange(n_clusters), cluster_size)
-    states = rng.normal(size=(len(clusters), N_VARIABLES))
+    states: FloatArray = rng.normal(size=(len(clusters), N_VARIABLES))
     steps = []
     for _ in range(n_steps):
         actions = rng.integers(2, size=len(clusters))
@@ -109,7 +109,7 @@ def endless_advantage(states: FloatArray) -> FloatArray:
 def endless_regret(predict: Predict) -> float:
     """As a share of the random policy's, in the states that the policy itself leads to."""
     rng = np.random.default_rng(TEST_SEED)
-    states = rng.normal(size=(TEST_STATES // TEST_STEPS, N_VARIABLES))
+    states: FloatArray = rng.normal(size=(TEST_STATES // TEST_STEPS, N_VARIABLES))
     advantages, choices = [], []
     for _ in range(TEST_STEPS):
         actions = predict(states)

@@ -14,7 +14,7 @@ from sklearn.base import clone
 
 from agents.base import Agent
 from agents.deep.adapter import D3RLPy, check_config
-from agents.loading import DEEP, LINEAR
+from agents.loading import AGENTS, DEEP
 from clustered_mdp.common.checks import refuse_unknown, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
@@ -97,12 +97,11 @@ def resolve(value: Any, folder: Path) -> Any:
 
 
 def _built_in_agent(name: str) -> Agent:
-    if name in LINEAR:
-        return LINEAR[name]()
+    if name not in AGENTS:
+        raise unknown("agent", name, [*AGENTS, "behaviour", "module:factory"])
     if name in DEEP:
         import_d3rlpy()  # A missing extra is reported now, and not in every cell.
-        return DEEP[name]()
-    raise unknown("agent", name, [*LINEAR, *DEEP, "behaviour", "module:factory"])
+    return AGENTS[name]()
 
 
 def _is_d3rlpy_config(recipe: Any) -> bool:

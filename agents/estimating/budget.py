@@ -1,0 +1,52 @@
+"""A budget: the largest share of decisions that may leave the baseline.
+
+Estimand: the best policy for one decision among those that keep to the budget.
+Equation: take the best action where its gain over the baseline is above a threshold. The
+    threshold is the gains' 1 − budget quantile, or 0 if that is higher.
+Assumptions: future decisions meet states like those in which the threshold was set.
+Source: Luedtke and van der Laan (2016), on optimal treatment in resource-limited settings.
+"""
+
+import numpy as np
+
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.checks import fraction
+
+ROUNDING = 1e-9  # so that 0.29 of 100 decisions is 29, though the product falls just short
+
+
+def checked_budget(budget: object) -> float | None:
+    return None if budget is None else fraction("budget", budget, allow_one=True)
+
+
+def most_departures(budget: float, n_decisions: int) -> int:
+    return int(budget * n_decisions + ROUNDING)
+
+
+def baselines(q: FloatArray) -> IntArray:
+    """(n,) the first action that each state allows, given Q-values with −∞ for the others."""
+    return np.isfinite(q).argmax(axis=1)
+
+
+def gains_over_baseline(q: FloatArray) -> FloatArray:
+    """(n,) what the best action gains."""
+    return q.max(axis=1) - q[np.arange(len(q)), baselines(q)]
+
+
+def gain_threshold(q: FloatArray, budget: float) -> float:
+    """The gain that at most this share of the decisions exceed, given their (n, K) Q-values.
+
+    Decisions with equal gains get the same action, so ties may leave some of the budget unspent.
+    """
+    n_departures = most_departures(budget, len(q))
+    if n_departures >= len(q):
+        return 0.0
+    if budget == 0:  # a new state may gain more than any of these
+        return float(np.finfo(float).max)
+    largest_first = np.sort(gains_over_baseline(q))[::-1]
+    return float(largest_first[n_departures])
+
+
+def within_budget(q: FloatArray, threshold: float) -> IntArray:
+    """(n,) the best action where it gains more than the threshold, and elsewhere the baseline."""
+    return np.where(gains_over_baseline(q) > threshold, q.argmax(axis=1), baselines(q))

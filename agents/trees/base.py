@@ -1,0 +1,148 @@
+"""What `TreeFQI`, `TabularFQI` and `PolicyTree` share: their options, tests and files."""
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import clone
+from sklearn.exceptions import ConvergenceWarning
+
+from agents.base import Agent, is_fitted
+from agents.estimating.budget import checked_budget, gain_threshold, within_budget
+from agents.learner import Declaration, HeldOut, refitted
+from agents.nuisance.propensity import has_choice
+from agents.nuisance.shared_noise import RandomEffects, random_effects
+from agents.nuisance.specification import Lasting, Options, Specification
+from agents.trees.assumptions import TestsOption, options_of, specification_of
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.exceptions import FitWarning, warn
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.data.allowed import AllowedActions
+from clustered_mdp.data.dataset import ClusteredDataset
+
+UNSETTLED = Finding(
+    "convergence",
+    "withhold",
+    "The Q-values were still changing when the iterations ended.",
+    "Lower gamma (--gamma), or add data.",
+)
+SETTLED = Finding("convergence", "ok", "The Q-values settled.")
+
+
+class NonparametricAgent(Agent):
+    """A subclass is a dataclass with these parameters, and writes the four abstract methods."""
+
+    correlation: Any
+    budget: float | None
+    lasting: TestsOption
+    allowed_for: ClassVar[tuple[str, ...]] = ("probabilities",)  # among the tests' findings
+
+    @abstractmethod
+    def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
+        """Fit the model. Set `rho_` and `converged_`, and add to `notes_`."""
+
+    @abstractmethod
+    def _unmasked_q_values(self, states: FloatArray, available: BoolArray) -> FloatArray:
+        """(n, K), with any number where an action is not allowed."""
+
+    @abstractmethod
+    def _learned_to_json(self) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def _learned_from_json(self, model: dict[str, Any]) -> None: ...
+
+    def _options(self) -> Options:
+        return options_of(type(self).__name__, self.lasting)
+
+    def _fit(self, data: ClusteredDataset) -> None:
+        checked_budget(self.budget)
+        options = self._options()
+        self.allowed_ = data.allowed
+        self.notes_: list[str] = []
+        self.converged_ = True
+        self._learn(data, random_effects(self.correlation))
+        self._specification: Specification | None = specification_of(
+            type(self).__name__, data, self.gamma, options, self.allowed_for
+        )
+        self.lasting_ = self._specification.lasting
+        for message in (*self.notes_, self.lasting_.caution):
+            if message:
+                warn(message, FitWarning)
+        if not self.converged_:
+            warn(f"Do not rely on this policy. {UNSETTLED.text}", ConvergenceWarning)
+
+    def _q_values(self, states: FloatArray, available: BoolArray | None) -> FloatArray:
+        allowed = self.allowed_.at(states, available)
+        if available is None:
+            available = np.ones(len(states), bool)
+        return np.where(allowed, self._unmasked_q_values(states, available), -np.inf)
+
+    def declaration(self) -> Declaration:
+        declared = replace(
+            super().declaration(),
+            correlation=self.correlation,
+            options=self._options(),
+            hold_out=self._hold_out,
+        )
+        if not is_fitted(self):
+            return declared
+        return replace(
+            declared,
+            specification=self._specification,
+            lasting=self.lasting_,
+            notes=tuple(self.notes_),
+            convergence=SETTLED if self.converged_ else UNSETTLED,
+        )
+
+    def _hold_out(self, data: ClusteredDataset, fold: IntArray) -> Iterator[HeldOut]:
+        """The specification tests change no fit, so the folds go without them."""
+        untested = clone(self).set_params(lasting="none")
+        for k in range(fold.max() + 1):
+            agent = refitted(untested, data.subset(fold != k))
+            yield HeldOut(agent, agent.converged_)
+
+    def _model_to_json(self) -> dict[str, Any]:
+        return {
+            "rho": self.rho_,
+            "converged": self.converged_,
+            "notes": self.notes_,
+            "lasting": self.lasting_.to_json(),
+            "allowed": self.allowed_.to_json(),
+            **self._learned_to_json(),
+        }
+
+    def _model_from_json(self, model: dict[str, Any]) -> None:
+        checked_budget(self.budget)
+        self._specification = None
+        self.rho_ = float(stored_array("rho", model["rho"], ()))
+        self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
+        self.notes_ = stored_texts("notes", model["notes"])
+        self.lasting_ = Lasting.from_json(model["lasting"])
+        self.allowed_ = AllowedActions.from_json(model["allowed"], self.n_actions_)
+        self._learned_from_json(model)
+
+
+class QLearner(NonparametricAgent):
+    """One that is greedy in its Q-values, as far as its budget goes."""
+
+    def _fit(self, data: ClusteredDataset) -> None:
+        super()._fit(data)
+        self.threshold_ = 0.0
+        if self.budget is not None:
+            decisions = data.states[has_choice(data)]
+            self.threshold_ = gain_threshold(self._q_values(decisions, None), self.budget)
+
+    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
+        """(N, d) -> (N,) the best action, or the baseline where that gains too little."""
+        return within_budget(self.q_values(states, available), self.threshold_)
+
+    def _model_to_json(self) -> dict[str, Any]:
+        return super()._model_to_json() | {"threshold": self.threshold_}
+
+    def _model_from_json(self, model: dict[str, Any]) -> None:
+        super()._model_from_json(model)
+        self.threshold_ = float(stored_array("threshold", model["threshold"], ()))

@@ -1,0 +1,64 @@
+"""The distinct states of a finite process, and how to find one again."""
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+
+import numpy as np
+import pandas as pd
+
+from agents.estimating.basis import in_pieces
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+
+UNSEEN = -1
+HALF_OF_THE_BITS = 16  # of a single-precision number
+
+
+@dataclass(frozen=True, eq=False)
+class DistinctStates:
+    """Two states are the same if they agree in single precision, which is about seven digits.
+
+    Being unavailable may foretell the reward, so it makes a state of its own.
+
+    Attributes:
+        states: (S, d).
+        available: (S,).
+    """
+
+    states: FloatArray
+    available: BoolArray
+
+    @staticmethod
+    def among(states: FloatArray, available: BoolArray) -> "DistinctStates":
+        _, first_rows = np.unique(_keys(states, available), return_index=True)
+        return DistinctStates(states[first_rows], available[first_rows])
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    @cached_property
+    def _index(self) -> pd.Index:
+        return pd.Index(_keys(self.states, self.available))
+
+    def find(self, states: FloatArray, available: BoolArray) -> IntArray:
+        """(n,) the position of each state, or `UNSEEN`."""
+        return self._index.get_indexer(pd.Index(_keys(states, available)))
+
+
+def _keys(states: FloatArray, available: BoolArray) -> Array:
+    """(n,) a 64-bit hash of each state. Sorting the rows themselves would be far slower."""
+    keys = available.astype(np.uint64)
+    if not len(states):
+        return keys
+    return keys + np.concatenate([_hashed(piece) for piece in in_pieces(states)])
+
+
+def _hashed(states: FloatArray) -> Array:
+    without_negative_zero = states.astype(np.float32) + np.float32(0)
+    bits = without_negative_zero.view(np.uint32)
+    bits ^= bits >> HALF_OF_THE_BITS  # round numbers differ only in their high bits
+    return bits.astype(np.uint64) @ _multipliers(states.shape[1])
+
+
+@cache
+def _multipliers(n_variables: int) -> Array:
+    return np.random.default_rng(0).integers(2**64, size=n_variables, dtype=np.uint64)

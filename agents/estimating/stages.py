@@ -132,8 +132,10 @@ def has_separate_stages(basis: Basis) -> bool:
     return isinstance(basis, Staged) and basis.waves is None
 
 
-def _covariates(data: ClusteredDataset) -> FloatArray:
+def covariates_of(data: ClusteredDataset) -> FloatArray:
     """The states without the stage, and with zeros for whatever the stage alone decides."""
+    if not data.n_stages:
+        return data.states
     states = data.states[:, :-1]
     within_stages = less_means(number_groups(data.stages), states).std(axis=0)
     return states * (within_stages > DECIDED_BY_STAGE * states.std(axis=0))
@@ -143,14 +145,14 @@ def basis_of_degree(data: ClusteredDataset, degree: int) -> Basis:
     """Every monomial up to `degree`, for each stage if there are any."""
     if not data.n_stages:
         return full_basis(data.states, degree)
-    return Staged(full_basis(_covariates(data), degree), data.n_stages)
+    return Staged(full_basis(covariates_of(data), degree), data.n_stages)
 
 
 def basis_of_size(data: ClusteredDataset, width: int, highest: int = HIGHEST_ORDER) -> Basis:
     """About `width` features. Over the stages, low orders may vary the most."""
     if not data.n_stages:
         return graded_basis(data.states, width, highest)
-    covariates = _covariates(data)
+    covariates = covariates_of(data)
     n_slopes = len(graded_basis(covariates, 0, 1).terms) - 1
     waves = _cosine_counts(data, width, n_slopes)
     per_constant, per_slope, per_higher = (len(_stage_functions(data.n_stages, n)) for n in waves)

@@ -1,22 +1,25 @@
 """The default's basis: it grows while the TD errors call for it, and shrinks if it is unsafe."""
 
 from dataclasses import replace
-from itertools import combinations
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
-from agents.estimating.arms import arm_weights
-from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials, graded_basis
-from agents.estimating.design import Chunk
-from agents.estimating.equation import total
-from agents.estimating.products import Columns
-from agents.estimating.stages import basis_of_size
-from agents.estimating.weights import Weights
-from agents.linear.fitting import PILOT_TOLERANCE, Fit, Settings, finish, pose, with_variance_model
+from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials
+from agents.estimating.grown import Grown
+from agents.estimating.stages import Staged, basis_of_size
+from agents.linear.fitting import (
+    PILOT_TOLERANCE,
+    Fit,
+    Settings,
+    finish,
+    first_weights,
+    pose,
+    with_variance_model,
+)
+from agents.linear.growth import Residuals, Search
 from agents.linear.prior import ADAPTIVE
-from agents.linear.solver import Linearised, Problem, Solution, myopic, solve, widened
+from agents.linear.solver import Linearised, Problem, Solution, myopic, solve
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.polynomials import Term
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -25,15 +28,10 @@ from clustered_mdp.data.return_bounds import DIVERGED, ReturnBounds, sample_stat
 # The basis to begin with has at most these. The cost of a fit grows with their square.
 FIRST_TERMS = 48
 FIRST_COEFFICIENTS = 150
-# It grows to at most these, but has room for some terms also where the linear ones are past them.
-MOST_COEFFICIENTS = 512
-ROWS_PER_COEFFICIENT = 20
-LEAST_ROOM = 10
-MOST_PAIRS = 1500  # products of two variables that are worth testing: those of 55 variables
-LEVEL = 0.01  # the probability that the basis grows for nothing
+STUDY_COEFFICIENTS = 240  # about, since a study's terms vary with the stage
+MOST_ROUNDS = 8  # of growth. Each can add many terms, so it takes about three.
 FALLBACK_ORDERS = (2, 1)
 INFLATED = 1.5  # times the squared TD errors that a low order leaves
-TINY = 1e-12
 
 
 class Pilot(NamedTuple):
@@ -50,6 +48,8 @@ class Pilot(NamedTuple):
         if not self.solution.converged:
             return False
         design = self.problem.design
+        if design.data.n_stages:  # no error can come back to its own stage, and grow
+            return True
         states = sample_states(design.data)
         values = (design.by_arm(self.solution.beta) @ design.basis(states)).max(axis=0)
         bounds = ReturnBounds.of(design.data, self.problem.gamma, design.rewards)
@@ -62,13 +62,15 @@ def fit(data: ClusteredDataset, settings: Settings) -> Fit:
     pilot = None
     if first.is_sound and not _is_inflated(first, settings):
         pilot = _grown(first, settings)
+    if pilot is None and data.n_stages:
+        pilot = first
     if pilot is None:
         pilot = _fallback(first, settings)
         if pilot is not first:
             notes.append(fell_back(pilot.problem.design.basis))
 
     problem, start = pilot
-    if settings.model_variance and start.converged:
+    if settings.model_variance and start.converged and not data.n_stages:
         weighted = with_variance_model(problem, start)
         if weighted is start or Pilot(problem, weighted).is_sound:
             start = weighted
@@ -81,6 +83,8 @@ def fit(data: ClusteredDataset, settings: Settings) -> Fit:
 
 
 def first_basis(data: ClusteredDataset, highest: int) -> Basis:
+    if data.n_stages:
+        return basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions, highest)
     return basis_of_size(data, min(FIRST_TERMS, FIRST_COEFFICIENTS // data.n_actions), highest)
 
 
@@ -99,7 +103,7 @@ def _posed(data: ClusteredDataset, basis: Basis, settings: Settings) -> Problem:
 
 def _pilot(data: ClusteredDataset, settings: Settings, highest: int) -> Pilot:
     problem = _posed(data, first_basis(data, highest), settings)
-    return Pilot(problem, solve(problem, myopic(problem, Weights(settings.correlation))))
+    return Pilot(problem, solve(problem, myopic(problem, first_weights(data, settings))))
 
 
 def _fallback(first: Pilot, settings: Settings) -> Pilot:
@@ -132,60 +136,51 @@ def _is_inflated(first: Pilot, settings: Settings) -> bool:
 
 def _grown(first: Pilot, settings: Settings) -> Pilot | None:
     """None for a fragile root: its errors call for more terms, with which no sound root is left."""
-    data = first.problem.design.data
-    n_arms = len(first.problem.design.arms)
-    basis = first.problem.design.basis
-    assert isinstance(basis, Polynomials)
-    most_terms = max(MOST_COEFFICIENTS // n_arms, len(basis.terms) + LEAST_ROOM)
-    most_terms = min(most_terms, len(data) // (ROWS_PER_COEFFICIENT * n_arms))
-    if most_terms <= len(basis.terms):
-        return first
-    wider = graded_basis(data.states, most_terms)
+    design = first.problem.design
+    assert isinstance(design.basis, Polynomials | Staged)
+    search = Search(design.data, design.basis, len(design.arms))
     pilot = first
-    while len(basis.terms) < most_terms:
-        new_terms = _called_for(_candidates(basis, wider), pilot)
-        if not new_terms:
+    for _ in range(MOST_ROUNDS):
+        basis = _next_basis(pilot, search)
+        if basis is None:
             break
-        basis = replace(basis, terms=(basis.terms + new_terms)[:most_terms])
-        problem = _posed(data, basis, settings)
-        larger = Pilot(problem, solve(problem, widened(pilot.solution, problem.design)))
+        problem = _posed(design.data, basis, settings)
+        start = _carried_over(pilot.solution, pilot.problem.design.basis, basis)
+        larger = Pilot(problem, solve(problem, start))
         if not larger.is_sound:
             return None if pilot is first else pilot
+        has_same_terms = _shapes(basis) == _shapes(pilot.problem.design.basis)
         pilot = larger
+        if has_same_terms:
+            break
     return pilot
 
 
-def _candidates(basis: Polynomials, wider: Polynomials) -> Polynomials:
-    """The terms that the basis lacks: those of a wider one, and products of two variables."""
-    variables = [term[0] for term in basis.terms if len(term) == 1]
-    pairs: list[Term] = list(combinations(variables, 2))
-    if len(pairs) > MOST_PAIRS:
-        pairs = []
-    held = set(basis.terms)
-    terms = [term for term in dict.fromkeys(wider.terms + pairs) if term not in held]
-    return replace(basis, terms=terms)
+def _next_basis(pilot: Pilot, search: Search) -> Basis | None:
+    problem, solution = pilot
+    assert problem.system is not None
+    information, weights = problem.system.information
+    left = Residuals.of(problem.design, solution, weights, pilot.errors)
+    return search.next_basis(left, information + solution.penalty)
 
 
-def _called_for(candidates: Polynomials, pilot: Pilot) -> list[Term]:
-    """The terms whose score test passes, in all arms together or arm by arm. Strongest first."""
-    if not candidates.terms:
-        return []
-    design = pilot.problem.design
-    n_arms = len(design.arms)
-    errors = pilot.errors
+def _shapes(basis: Basis) -> list[tuple[Term, int | None]]:
+    """The grown terms, wherever their thresholds lie."""
+    terms = basis.terms if isinstance(basis, Grown) else ()
+    return [(term.variables, term.stage) for term in terms]
 
-    def terms(chunk: Chunk) -> tuple[FloatArray, dict[Any, Columns]]:
-        weighted = pilot.solution.weights.solve(errors[None, chunk.rows], chunk)
-        by_arm = weighted * arm_weights(chunk.arms, n_arms)
-        features = candidates(design.data.states[chunk.rows])
-        return np.vstack([by_arm, by_arm**2]), {"features": features, "squares": features**2}
 
-    sums = total(design, terms)
-    scores = sums["features"][:n_arms]
-    variances = sums["squares"][n_arms:] + TINY
-    p_together = special.chdtrc(1, scores.sum(axis=0) ** 2 / variances.sum(axis=0))
-    p_by_arm = special.chdtrc(n_arms, (scores**2 / variances).sum(axis=0))
-    p_values = np.minimum(p_together, p_by_arm)
-    threshold = LEVEL / (2 * len(p_values))  # by Bonferroni, for two tests of each term
-    order = np.argsort(p_values, kind="stable")
-    return [candidates.terms[j] for j in order if p_values[j] < threshold]
+def _carried_over(solution: Solution, old: Basis, new: Basis) -> Solution:
+    """A start in a new basis: terms that both have keep their coefficients."""
+    coefficients = solution.beta.reshape(-1, len(old.orders))
+    old_shapes = _shapes(old)
+    width = len(old.orders) - len(old_shapes)
+    start = np.zeros((len(coefficients), len(new.orders)))
+    start[:, :width] = coefficients[:, :width]
+    unused = dict(enumerate(old_shapes, width))
+    for position, shape in enumerate(_shapes(new), width):
+        source = next((j for j, other in unused.items() if other == shape), None)
+        if source is not None:
+            start[:, position] = coefficients[:, source]
+            del unused[source]
+    return replace(solution, beta=start.ravel(), penalty=None)

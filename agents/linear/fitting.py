@@ -9,11 +9,12 @@ from agents.estimating.basis import Basis
 from agents.estimating.correlation import WorkingCorrelation
 from agents.estimating.design import Design
 from agents.estimating.equation import ByUnit, Moments, bellman_terms
+from agents.estimating.grown import Grown
 from agents.estimating.stages import Staged
 from agents.estimating.weights import StageWeights, Weights
 from agents.linear import phi_star
 from agents.linear.model import QFunction
-from agents.linear.prior import Grid, Prior
+from agents.linear.prior import Grid, Layout, Prior
 from agents.linear.solver import Problem, Solution, myopic, settle, solve
 from agents.linear.variance import standard_deviations
 from agents.nuisance import censoring
@@ -62,8 +63,11 @@ class Fit:
 
 def prior_for(design: Design, grid: Grid) -> Prior:
     basis = design.basis
-    roughness = basis.roughness if isinstance(basis, Staged) else None
-    return Prior(grid, basis.orders, len(design.arms.actions), len(design.arms), roughness)
+    first = basis.first if isinstance(basis, Grown) else basis
+    roughness = first.roughness if isinstance(first, Staged) else np.zeros_like(first.orders)
+    n_grown = len(basis.orders) - len(first.orders)
+    layout = Layout(tuple(first.orders), tuple(roughness), n_grown)
+    return Prior(grid, layout, len(design.arms.actions), len(design.arms))
 
 
 def pose(data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None) -> Problem:
@@ -78,14 +82,14 @@ def fit_basis(
 ) -> Fit:
     """The paper's estimator in this basis."""
     problem = pose(data, basis, settings, grid)
-    weights = _first_weights(data, settings)
+    weights = first_weights(data, settings)
     solution = solve(problem, myopic(problem, weights))
     if settings.model_variance and not data.n_stages:
         solution = with_variance_model(problem, solution)
     return finish(problem, solution, settings)
 
 
-def _first_weights(data: ClusteredDataset, settings: Settings) -> Weights:
+def first_weights(data: ClusteredDataset, settings: Settings) -> Weights:
     if not data.n_stages:
         return Weights(settings.correlation)
     if settings.options.lasting == "none":  # the paper's estimator has no censoring weights

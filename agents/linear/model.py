@@ -8,11 +8,13 @@ import numpy as np
 from agents.estimating.arms import Arms
 from agents.estimating.basis import Basis, Polynomials, in_pieces
 from agents.estimating.design import stage_means
+from agents.estimating.grown import Grown
 from agents.estimating.stages import Staged
 from agents.estimating.transformers import Transformed
 from agents.learner import td_errors
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -79,8 +81,9 @@ class QFunction:
         basis = _basis_from_json(content["basis"])
         arms = Arms.from_json(content["arms"], n_actions)
         levels = None
-        if isinstance(basis, Staged):
-            levels = stored_array("levels", content["levels"], (basis.count,))
+        first = basis.first if isinstance(basis, Grown) else basis
+        if isinstance(first, Staged):
+            levels = stored_array("levels", content["levels"], (first.count,))
         shape = (len(arms), len(basis.orders))
         coefficients = stored_array("coefficients", content["coefficients"], shape)
         aliased = stored_array("aliased", content["aliased"], shape, bool)
@@ -90,6 +93,11 @@ class QFunction:
 def _basis_from_json(content: dict[str, Any]) -> Basis:
     if "transformer" in content:
         return Transformed.from_json(content)
+    if "grown" in content:
+        first = _basis_from_json(content["first"])
+        if not isinstance(first, Polynomials | Staged):
+            raise InputError("only a basis of polynomials can have grown terms")
+        return Grown.from_json(content, first)
     if "inner" not in content:
         return Polynomials.from_json(content)
     n_stages = whole_number("count", content["count"])

@@ -5,6 +5,8 @@ are Gaussian with standard deviation scale · decay^(k−1), in units of the rew
 among the terms of that order. The two scales and the decay are averaged by marginal likelihood.
 Where an order has several terms, its variance then moves to those that the data support.
 In a study that ends, a fourth factor says how much of a coefficient varies with the stage.
+A grown term has passed a test, so it has a wide prior of its own: in the level, in the contrasts
+or in both, as the data support.
 """
 
 from copy import copy
@@ -17,7 +19,7 @@ from scipy import linalg, special
 
 from agents.estimating.linalg import TINY
 from agents.estimating.stages import NOT_A_COSINE
-from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 
 
 class Grid(NamedTuple):
@@ -27,6 +29,14 @@ class Grid(NamedTuple):
     densities: tuple[float, ...]  # the share of an order's terms that matter
     used_decays: tuple[float, ...] = ()  # if given, each takes over the weight of one in `decays`
     variations: tuple[float, ...] = (0.01, 0.2, 1)  # how far a study's stages differ
+
+
+class Layout(NamedTuple):
+    """What the prior needs to know of a basis."""
+
+    orders: tuple[int, ...]  # of the first basis's features
+    roughness: tuple[int, ...]  # the number of each one's cosine of the stage
+    n_grown: int
 
 
 # For the policy. The scales run from effects that no trial could find to ones that dwarf the noise.
@@ -54,6 +64,11 @@ LEAST_LEVEL_VARIATION = 0.2
 LEAST_END_VARIATION = 0.1
 LEAST_RELEVANCE = 0.01  # a term keeps this share of its prior variance, so that it can come back
 FEWEST_RELEVANT = 0.75  # a density is tried if it expects about one relevant term, or more
+# A grown term's standard deviation, the probability that it matters in the level or in the
+# contrasts, and the share of its variance that it keeps where it does not.
+GROWN_SCALE = 1.0
+GROWN_DENSITY = 0.5
+LEAST_GROWN_RELEVANCE = 1e-6
 
 # Points of the grid that the data all but rule out cost time and change nothing.
 RULED_OUT = 20  # in log evidence
@@ -85,11 +100,12 @@ def _over_stages(orders: IntArray, roughness: IntArray, variation: float) -> Flo
 
 @lru_cache(maxsize=16)
 def _precisions(
-    grid: Grid, orders: tuple[int, ...], roughness: tuple[int, ...], n_actions: int, n_arms: int
+    grid: Grid, layout: Layout, n_actions: int, n_arms: int
 ) -> tuple[FloatArray, FloatArray]:
     """The rotation from arms to level and contrasts, and (G, P) prior precisions after it."""
-    order = np.array(orders)
-    rough = np.array(roughness)
+    order = np.array(layout.orders)
+    rough = np.array(layout.roughness)
+    grown = np.full(layout.n_grown, GROWN_SCALE)
     n_terms = np.bincount(order, rough == 0)[order]
     variations = grid.variations if rough.any() else (0,)
     deviations = []
@@ -101,13 +117,15 @@ def _precisions(
         level = level_scale * shape * _over_stages(order, rough, level_variation)
         level[order == 0] = np.where(rough[order == 0], np.sqrt(FLAT), FLAT)
         contrast = contrast_scale * shape * _over_stages(order, rough, variation)
+        level = np.append(level, grown)
+        contrast = np.append(contrast, grown)
         # The factors undo the scaling of the rotation. The unavailable have a level of their own.
         parts = [np.sqrt(n_actions) * level]
         parts += [np.sqrt(2) * contrast] * (n_actions - 1)
         parts += [level] * (n_arms - n_actions)
         deviations.append(np.concatenate(parts))
     of_arms = linalg.block_diag(linalg.helmert(n_actions, full=True), np.eye(n_arms - n_actions))
-    return np.kron(of_arms, np.eye(len(order))), 1 / np.array(deviations) ** 2
+    return np.kron(of_arms, np.eye(len(order) + len(grown))), 1 / np.array(deviations) ** 2
 
 
 def _log_evidence(gram: FloatArray, score: FloatArray, precisions: FloatArray) -> FloatArray:
@@ -149,7 +167,7 @@ def _spike_and_slab(
     matching_prior = mixed_posterior / np.maximum(
         1 - information * mixed_posterior, LEAST_REMAINDER
     )
-    return np.maximum(matching_prior / prior, LEAST_RELEVANCE)
+    return matching_prior / prior
 
 
 class Prior:
@@ -158,23 +176,13 @@ class Prior:
     `information` is Σ φᵀC⁻¹φ and `score` is Σ φᵀC⁻¹y, for targets y of the given `variance`.
     """
 
-    def __init__(
-        self,
-        grid: Grid,
-        orders: IntArray,
-        n_actions: int,
-        n_arms: int,
-        roughness: IntArray | None = None,
-    ) -> None:
-        if roughness is None:
-            roughness = np.zeros_like(orders)
-        shape = (tuple(orders), tuple(roughness), n_actions, n_arms)
+    def __init__(self, grid: Grid, layout: Layout, n_actions: int, n_arms: int) -> None:
+        shape = (layout, n_actions, n_arms)
         self._rotation, self._precisions = _precisions(grid, *shape)
         _, self._used = _precisions(grid._replace(decays=grid.used_decays or grid.decays), *shape)
-        self._densities = np.array(grid.densities)
         self._groups = []
         if len(grid.densities) > 1:
-            self._groups = _groups_of_one_order(orders, roughness == 0, n_actions)
+            self._groups = _groups(layout, np.array(grid.densities), n_actions)
 
     def penalty(self, information: FloatArray, score: FloatArray, variance: float) -> FloatArray:
         """Λ such that (information + Λ)⁻¹ score is the posterior mean, averaged over the grid."""
@@ -223,17 +231,34 @@ class Prior:
         means = covariance @ score
         posterior = covariance.diagonal()
         factors = np.ones(len(score))
-        for group in self._groups:
-            densities = self._densities[self._densities * group.shape[1] > FEWEST_RELEVANT]
-            factors[group] = _spike_and_slab(
+        for group, densities, least in self._groups:
+            found = _spike_and_slab(
                 prior[group[0]], posterior[group].mean(axis=0), means[group], densities
             )
+            factors[group] = np.maximum(found, least)
         return factors
 
 
-def _groups_of_one_order(orders: IntArray, eligible: BoolArray, n_actions: int) -> list[IntArray]:
-    """The positions of each order's terms, if it has several: in the level and in the contrasts."""
-    positions = np.arange(n_actions * len(orders)).reshape(n_actions, -1)
-    shared_orders = np.flatnonzero(np.bincount(orders, eligible) > 1)
-    parts = [positions[:1], positions[1:]] if n_actions > 1 else [positions]
-    return [part[:, (orders == order) & eligible] for part in parts for order in shared_orders]
+class Group(NamedTuple):
+    """Terms of which only some may matter."""
+
+    positions: IntArray  # (1, n) in the level, or (contrasts, n)
+    densities: FloatArray
+    least_relevance: float
+
+
+def _groups(layout: Layout, densities: FloatArray, n_actions: int) -> list[Group]:
+    """Each order that has several terms, and the grown terms: in the level and in the contrasts."""
+    orders = np.array(layout.orders)
+    eligible = np.array(layout.roughness) == 0
+    positions = np.arange(n_actions * (len(orders) + layout.n_grown)).reshape(n_actions, -1)
+    groups = []
+    for part in [positions[:1], positions[1:]] if n_actions > 1 else [positions]:
+        for order in np.flatnonzero(np.bincount(orders, eligible) > 1):
+            terms = np.flatnonzero((orders == order) & eligible)
+            plausible = densities[densities * len(terms) > FEWEST_RELEVANT]
+            groups.append(Group(part[:, terms], plausible, LEAST_RELEVANCE))
+        if layout.n_grown:
+            grown = part[:, len(orders) :]
+            groups.append(Group(grown, np.array([GROWN_DENSITY]), LEAST_GROWN_RELEVANCE))
+    return groups

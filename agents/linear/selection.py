@@ -8,7 +8,7 @@ import numpy as np
 
 from agents.estimating.arms import Arms
 from agents.estimating.basis import Basis
-from agents.estimating.stages import Staged, basis_of_degree, basis_of_size
+from agents.estimating.stages import Staged, basis_of_degree
 from agents.estimating.transformers import Transformed
 from agents.linear import adaptive
 from agents.linear.fitting import PILOT_TOLERANCE, Fit, Settings, adjusted, fit_basis
@@ -29,8 +29,6 @@ CV_ALWAYS_AFFORDABLE = 10
 CV_TOLERANCE = 1e-4
 CV_TIE = 1e-6  # degrees whose losses are this close, as on two-valued states, are equally good
 CV_LONG = 50_000  # rows, from which a progress bar is shown
-
-STUDY_COEFFICIENTS = 240  # about, in the default's basis for a study that ends
 
 
 def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings) -> Fit:
@@ -62,9 +60,6 @@ def _papers_fit(
         shrunk = degree == "auto"
         basis = _transformed_basis(data, transformer, shrunk)
         return fit_basis(data, basis, settings, ADAPTIVE if shrunk else None)
-    if degree == "auto" and data.n_stages:
-        basis = basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions)
-        return fit_basis(data, basis, settings, ADAPTIVE)
     if degree == "auto":
         return adaptive.fit(data, settings)
     if degree == "cv":

@@ -112,14 +112,6 @@ def myopic(problem: Problem, weights: Weights) -> Solution:
     return Solution(beta, weights, ridge, n_params)
 
 
-def widened(solution: Solution, design: Design) -> Solution:
-    """A start in a basis with more terms at its end."""
-    coefficients = design.by_arm(solution.beta)
-    n_new_terms = len(design.basis.orders) - coefficients.shape[1]
-    beta = np.pad(coefficients, ((0, 0), (0, n_new_terms))).ravel()
-    return replace(solution, beta=beta, penalty=None)
-
-
 class Linearised:
     """The sums at each iterate.
 
@@ -131,6 +123,13 @@ class Linearised:
         self._design = design
         self._last_change = math.inf
         self._built: tuple[Sums, Weights, Array] | None = None
+
+    @property
+    def information(self) -> tuple[Array, Weights]:
+        """Σ W φᵀ as it was last built, and the weights that it was built with."""
+        assert self._built is not None
+        sums, weights, _ = self._built
+        return sums.current, weights
 
     def at(self, last: Solution, errors: Array, greedy_arms: Array, gamma: float) -> Sums:
         design = self._design

@@ -14,7 +14,7 @@ from support import rebuilt, simulate
 from agents import AGTD, FQI, GFQI, Exchangeable, Nested
 from agents.estimating import design
 from agents.linear import solver
-from agents.linear.prior import ADAPTIVE, Prior
+from agents.linear.prior import ADAPTIVE, Layout, Prior
 from clustered_mdp import ClusteredDataset, Noise, Normal, Scenario, regret
 from clustered_mdp.data.blocks import Blocks
 
@@ -181,7 +181,7 @@ def test_the_nested_correlation_recovers_both_levels():
 def test_the_penalty_gives_the_posterior_mean_of_the_mixture():
     rng = np.random.default_rng(0)
     matrix, targets = rng.normal(size=(12, 6)), rng.normal(size=12)
-    prior = Prior(ADAPTIVE, np.array([0, 1, 2]), 2, 2)
+    prior = Prior(ADAPTIVE, Layout((0, 1, 2), (0, 0, 0), 0), 2, 2)
     means, weights = [], []
     for precision in prior._precisions:
         covariance = prior._rotation.T @ np.diag(1 / precision) @ prior._rotation

@@ -141,6 +141,23 @@ def covariates_of(data: ClusteredDataset) -> FloatArray:
     return states * (within_stages > DECIDED_BY_STAGE * states.std(axis=0))
 
 
+def action_records(data: ClusteredDataset) -> list[int]:
+    """The variables of a brief study that do nothing but record an earlier action."""
+    if not data.is_brief:
+        return []
+    records: set[int] = set()
+    for stage in range(data.n_stages - 1):
+        rows = np.flatnonzero((data.stages == stage) & ~data.terminals)
+        if not len(rows):
+            continue
+        _, first_rows, action = np.unique(data.actions[rows], True, True)
+        after = data.next_states[rows, :-1]
+        by_action = after[first_rows]
+        is_decided = (after == by_action[action]).all(axis=0)
+        records.update(np.flatnonzero(is_decided & (np.ptp(by_action, axis=0) > 0)).tolist())
+    return sorted(records)
+
+
 def basis_of_degree(data: ClusteredDataset, degree: int) -> Basis:
     """Every monomial up to `degree`, for each stage if there are any."""
     if not data.n_stages:

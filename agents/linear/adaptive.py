@@ -1,13 +1,14 @@
 """The default's basis: it grows while the TD errors call for it, and shrinks if it is unsafe."""
 
 from dataclasses import replace
+from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials
-from agents.estimating.grown import Grown
-from agents.estimating.stages import Staged, basis_of_size
+from agents.estimating.grown import Grown, polynomials_of
+from agents.estimating.stages import Staged, action_records, basis_of_size
 from agents.linear.fitting import (
     PILOT_TOLERANCE,
     Fit,
@@ -17,7 +18,7 @@ from agents.linear.fitting import (
     pose,
     with_variance_model,
 )
-from agents.linear.growth import Residuals, Search
+from agents.linear.growth import MOST_COEFFICIENTS, Residuals, Search
 from agents.linear.prior import ADAPTIVE
 from agents.linear.solver import Linearised, Problem, Solution, myopic, solve
 from clustered_mdp.common.arrays import FloatArray
@@ -84,8 +85,25 @@ def fit(data: ClusteredDataset, settings: Settings) -> Fit:
 
 def first_basis(data: ClusteredDataset, highest: int) -> Basis:
     if data.n_stages:
-        return basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions, highest)
+        basis = basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions, highest)
+        assert isinstance(basis, Staged)
+        return _with_tailoring(basis, data) if highest > 1 else basis
     return basis_of_size(data, min(FIRST_TERMS, FIRST_COEFFICIENTS // data.n_actions), highest)
+
+
+def _with_tailoring(basis: Staged, data: ClusteredDataset) -> Staged:
+    """With each variable times each record of an earlier action, if there is room for them.
+
+    Where the outcome comes last, an early action's tailoring shows only in these terms.
+    """
+    inner = polynomials_of(basis)
+    records = set(action_records(data))
+    variables = [term[0] for term in inner.terms if len(term) == 1]
+    products = [pair for pair in combinations(variables, 2) if records & set(pair)]
+    terms = list(dict.fromkeys(inner.terms + products))
+    if len(terms) * data.n_stages * data.n_actions > MOST_COEFFICIENTS:
+        return basis
+    return replace(basis, inner=replace(inner, terms=terms))
 
 
 def fell_back(basis: Basis) -> str:

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from agents.estimating.basis import Basis
+from agents.estimating.basis import Basis, Polynomials
 from agents.estimating.correlation import WorkingCorrelation
 from agents.estimating.design import Design
 from agents.estimating.equation import ByUnit, Moments, bellman_terms
 from agents.estimating.grown import Grown
-from agents.estimating.stages import Staged
+from agents.estimating.stages import Staged, action_records
 from agents.estimating.weights import StageWeights, Weights
 from agents.linear import phi_star
 from agents.linear.model import QFunction
@@ -66,8 +66,19 @@ def prior_for(design: Design, grid: Grid) -> Prior:
     first = basis.first if isinstance(basis, Grown) else basis
     roughness = first.roughness if isinstance(first, Staged) else np.zeros_like(first.orders)
     n_grown = len(basis.orders) - len(first.orders)
-    layout = Layout(tuple(first.orders), tuple(roughness), n_grown)
+    layout = Layout(tuple(first.orders), tuple(roughness), n_grown, _tailoring(design.data, first))
     return Prior(grid, layout, len(design.arms.actions), len(design.arms))
+
+
+def _tailoring(data: ClusteredDataset, basis: Basis) -> tuple[int, ...]:
+    """The features that are products of a variable with the record of an earlier action."""
+    if not isinstance(basis, Staged) or not isinstance(basis.inner, Polynomials):
+        return ()
+    if basis.waves != (basis.count,) * 3:  # its stages do not each have their own coefficients
+        return ()
+    records = set(action_records(data))
+    terms = [basis.inner.terms[j] for j in basis.inner_terms]
+    return tuple(j for j, term in enumerate(terms) if len(term) == 2 and records & set(term))
 
 
 def pose(data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None) -> Problem:

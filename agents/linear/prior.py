@@ -36,7 +36,16 @@ class Layout(NamedTuple):
 
     orders: tuple[int, ...]  # of the first basis's features
     roughness: tuple[int, ...]  # the number of each one's cosine of the stage
-    n_grown: int
+    n_grown: int = 0
+    # The positions of products of a variable with the record of an earlier action. In the level
+    # they carry that action's tailoring back to its own stage, so there they count as linear.
+    tailoring: tuple[int, ...] = ()
+
+    @property
+    def level_orders(self) -> IntArray:
+        orders = np.array(self.orders)
+        orders[list(self.tailoring)] = 1
+        return orders
 
 
 # For the policy. The scales run from effects that no trial could find to ones that dwarf the noise.
@@ -98,6 +107,13 @@ def _over_stages(orders: IntArray, roughness: IntArray, variation: float) -> Flo
     return np.sqrt(shares)
 
 
+def _shape(orders: IntArray, roughness: IntArray, decay: float, variation: float) -> FloatArray:
+    """Each feature's standard deviation at scale 1."""
+    n_terms = np.bincount(orders, roughness == 0)[orders]
+    of_order = np.maximum(decay ** np.maximum(orders - 1, 0), SMALLEST_SHAPE)
+    return of_order / np.sqrt(n_terms) * _over_stages(orders, roughness, variation)
+
+
 @lru_cache(maxsize=16)
 def _precisions(
     grid: Grid, layout: Layout, n_actions: int, n_arms: int
@@ -106,17 +122,16 @@ def _precisions(
     order = np.array(layout.orders)
     rough = np.array(layout.roughness)
     grown = np.full(layout.n_grown, GROWN_SCALE)
-    n_terms = np.bincount(order, rough == 0)[order]
+    level_order = layout.level_orders
     variations = grid.variations if rough.any() else (0,)
     deviations = []
     for level_scale, contrast_scale, decay, variation in product(
         grid.level_scales, grid.contrast_scales, grid.decays, variations
     ):
-        shape = np.maximum(decay ** np.maximum(order - 1, 0), SMALLEST_SHAPE) / np.sqrt(n_terms)
         level_variation = max(variation, LEAST_LEVEL_VARIATION)
-        level = level_scale * shape * _over_stages(order, rough, level_variation)
+        level = level_scale * _shape(level_order, rough, decay, level_variation)
         level[order == 0] = np.where(rough[order == 0], np.sqrt(FLAT), FLAT)
-        contrast = contrast_scale * shape * _over_stages(order, rough, variation)
+        contrast = contrast_scale * _shape(order, rough, decay, variation)
         level = np.append(level, grown)
         contrast = np.append(contrast, grown)
         # The factors undo the scaling of the rotation. The unavailable have a level of their own.
@@ -148,22 +163,22 @@ def _spike_and_slab(
 ) -> FloatArray:
     """Factors for the prior variances of n terms, of which only some share may matter.
 
-    `prior` and `posterior` are (n,) variances, and `means` is (contrasts, n). The factors make a
-    Gaussian shrink each term as much as the mixture of a spike and a slab does. Each of the
-    `densities` has prior weight in proportion to itself.
+    The variances `prior` and `posterior`, and the `means`, are (k, n): a term's k coefficients are
+    in or out together. The factors make a Gaussian shrink each as much as the mixture of a spike
+    and a slab does. Each of the `densities` has prior weight in proportion to itself.
     """
     information = np.maximum(1 / posterior - 1 / prior, 0)  # from the data alone
-    squared_scores = ((means / posterior) ** 2).sum(axis=0)
     density = densities[:, None]
-    slab_prior = prior / density
+    slab_prior = prior / density[:, None]
     slab_posterior = slab_prior / (1 + information * slab_prior)
-    occam = len(means) * np.log(slab_posterior / slab_prior)
-    log_slab = np.log(density) + (slab_posterior * squared_scores + occam) / 2
+    fit = slab_posterior * (means / posterior) ** 2
+    occam = np.log(slab_posterior / slab_prior)
+    log_slab = np.log(density) + (fit + occam).sum(axis=1) / 2
     log_evidence = np.logaddexp(log_slab, np.log(1 - density + TINY))
     inclusion = np.exp(log_slab - log_evidence)
 
     density_weights = special.softmax(log_evidence.sum(axis=1) + np.log(densities))
-    mixed_posterior = density_weights @ (inclusion * slab_posterior)
+    mixed_posterior = np.einsum("d,dn,dkn->kn", density_weights, inclusion, slab_posterior)
     matching_prior = mixed_posterior / np.maximum(
         1 - information * mixed_posterior, LEAST_REMAINDER
     )
@@ -232,9 +247,7 @@ class Prior:
         posterior = covariance.diagonal()
         factors = np.ones(len(score))
         for group, densities, least in self._groups:
-            found = _spike_and_slab(
-                prior[group[0]], posterior[group].mean(axis=0), means[group], densities
-            )
+            found = _spike_and_slab(prior[group], posterior[group], means[group], densities)
             factors[group] = np.maximum(found, least)
         return factors
 
@@ -242,23 +255,25 @@ class Prior:
 class Group(NamedTuple):
     """Terms of which only some may matter."""
 
-    positions: IntArray  # (1, n) in the level, or (contrasts, n)
+    positions: IntArray  # (k, n): each term's coefficients, over the contrasts and the stages
     densities: FloatArray
     least_relevance: float
 
 
 def _groups(layout: Layout, densities: FloatArray, n_actions: int) -> list[Group]:
     """Each order that has several terms, and the grown terms: in the level and in the contrasts."""
-    orders = np.array(layout.orders)
-    eligible = np.array(layout.roughness) == 0
-    positions = np.arange(n_actions * (len(orders) + layout.n_grown)).reshape(n_actions, -1)
+    width = len(layout.orders)
+    starts_a_term = np.array(layout.roughness) == 0
+    positions = np.arange(n_actions * (width + layout.n_grown)).reshape(n_actions, -1)
+    parts = [(positions[:1], layout.level_orders), (positions[1:], np.array(layout.orders))]
     groups = []
-    for part in [positions[:1], positions[1:]] if n_actions > 1 else [positions]:
-        for order in np.flatnonzero(np.bincount(orders, eligible) > 1):
-            terms = np.flatnonzero((orders == order) & eligible)
-            plausible = densities[densities * len(terms) > FEWEST_RELEVANT]
-            groups.append(Group(part[:, terms], plausible, LEAST_RELEVANCE))
+    for part, orders in parts[:n_actions]:
+        for order in np.flatnonzero(np.bincount(orders, starts_a_term) > 1):
+            n_terms = starts_a_term[orders == order].sum()
+            by_term = part[:, np.flatnonzero(orders == order)].reshape(len(part), n_terms, -1)
+            coefficients = by_term.swapaxes(1, 2).reshape(-1, n_terms)
+            plausible = densities[densities * n_terms > FEWEST_RELEVANT]
+            groups.append(Group(coefficients, plausible, LEAST_RELEVANCE))
         if layout.n_grown:
-            grown = part[:, len(orders) :]
-            groups.append(Group(grown, np.array([GROWN_DENSITY]), LEAST_GROWN_RELEVANCE))
+            groups.append(Group(part[:, width:], np.array([GROWN_DENSITY]), LEAST_GROWN_RELEVANCE))
     return groups

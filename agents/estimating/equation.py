@@ -14,6 +14,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
+from agents.estimating.arms import arm_weights
 from agents.estimating.design import Chunk, Design
 from agents.estimating.products import Columns, Weighted, cross
 from clustered_mdp.common.arrays import Array, IntArray
@@ -161,8 +162,8 @@ def bellman_terms(design: Design, weigh: Callable[[Chunk], Weighted], choices: A
     return lambda chunk: (
         weigh(chunk),
         {
-            "current": chunk.current,
-            "following": chunk.following(choices),
+            "current": chunk.current_columns,
+            "following": chunk.following_columns(choices),
             "reward": design.rewards[chunk.rows],
         },
     )
@@ -177,9 +178,9 @@ class Moments:
 
     @staticmethod
     def of(design: Design) -> "Moments":
-        def terms(chunk: Chunk) -> tuple[Array, dict[Any, Columns]]:
-            rewards = chunk.current.weights * design.rewards[chunk.rows]
-            return chunk.current.features, {"grams": chunk.current, "scores": rewards}
+        def terms(chunk: Chunk) -> tuple[Weighted, dict[Any, Columns]]:
+            rewards = arm_weights(chunk.arms, chunk.n_arms) * design.rewards[chunk.rows]
+            return chunk.feature_columns, {"grams": chunk.current_columns, "scores": rewards}
 
         sums = total(design, terms)
         width = len(design.basis.orders)

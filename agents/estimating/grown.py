@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from agents.estimating.basis import Polynomials
 from agents.estimating.stages import Staged
@@ -124,6 +125,15 @@ class Grown:
 
     def __call__(self, states: FloatArray) -> FloatArray:
         return np.vstack([self.first(states), self.own_features(states)])
+
+    def compact(self, states: FloatArray) -> FloatArray:
+        """As for `Staged`."""
+        assert isinstance(self.first, Staged)
+        return np.vstack([self.first.compact(states), self.own_features(states)])
+
+    def lift(self, stage: int) -> FloatArray:
+        assert isinstance(self.first, Staged)
+        return linalg.block_diag(self.first.lift(stage), np.eye(len(self.terms)))
 
     def to_json(self) -> dict[str, Any]:
         terms = [_term_to_json(term) for term in self.terms]

@@ -1,6 +1,6 @@
 """W xᵀ within one chunk, without multiplying the zeros that arms and blocks leave in W and x."""
 
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, cast
 
 import numpy as np
 from scipy import sparse
@@ -56,12 +56,28 @@ class Factored(NamedTuple):
     scale: Array  # (n,)
 
 
-Columns: TypeAlias = Array | ByArm  # an array is (n,) or (k, n)
-Weighted: TypeAlias = Array | Factored
+class Lifted(NamedTuple):
+    """lift @ compact, in each arm. At one stage, a study's many features are so made of few."""
+
+    lift: FloatArray  # (p, q)
+    compact: Array | ByArm | Factored  # (K·q, n)
+
+    def raised(self, sums: Array) -> Array:
+        """(K·q, …) sums of the compact array -> (K·p, …)."""
+        by_arm = sums.reshape(len(sums) // self.lift.shape[1], self.lift.shape[1], -1)
+        return (self.lift @ by_arm).reshape(-1, *sums.shape[1:])
+
+
+Columns: TypeAlias = Array | ByArm | Lifted  # an array is (n,) or (k, n)
+Weighted: TypeAlias = Array | Factored | Lifted
 
 
 def cross(w: Weighted, x: Columns, at: Rows = slice(None)) -> Array:
     """W xᵀ over the rows `at`, which hold whole blocks."""
+    if isinstance(w, Lifted):
+        return w.raised(cross(cast(Weighted, w.compact), x, at))
+    if isinstance(x, Lifted):
+        return x.raised(cross(w, cast(Columns, x.compact), at).T).T
     if isinstance(w, Factored):
         return _cross_factored(w, x, at)
     w = w[:, at]
@@ -81,7 +97,7 @@ def _on_one_arm(features: Array) -> ByArm:
     return ByArm(np.ones((1, features.shape[1])), features)
 
 
-def _cross_factored(w: Factored, x: Columns, at: Rows) -> Array:
+def _cross_factored(w: Factored, x: Array | ByArm, at: Rows) -> Array:
     z = w.z.at(at)
     if isinstance(x, ByArm):
         columns = x.at(at)

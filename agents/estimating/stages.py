@@ -123,6 +123,15 @@ class Staged:
             features.append(products.reshape(len(terms) * len(functions), len(states)))
         return np.vstack(features)
 
+    def compact(self, states: FloatArray) -> FloatArray:
+        """(q, n) the few features that all are made of."""
+        return self.inner(states[:, :-1])
+
+    def lift(self, stage: int) -> FloatArray:
+        """(p, q) the map from those to all features, at one stage."""
+        values = [np.tile(functions[:, stage], len(terms)) for terms, functions in self._parts]
+        return np.eye(len(self.inner.orders))[self.inner_terms] * np.hstack(values)[:, None]
+
     def to_json(self) -> dict[str, Any]:
         return {"inner": self.inner.to_json(), "count": self.count, "waves": self.waves}
 

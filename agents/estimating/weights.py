@@ -36,7 +36,7 @@ class Weights:
 
     def __call__(self, chunk: Chunk) -> Weighted:
         if self.instruments is None:
-            return self.weigh(chunk.current, chunk)
+            return chunk.weighed(self.weigh)
         return self.solve(self.instruments(chunk), chunk)
 
     def weigh(self, z: ByArm, chunk: Chunk) -> Weighted:
@@ -108,7 +108,7 @@ class Weights:
             weighted = self.solve(errors[None, chunk.rows], chunk)
             if self.instruments is not None:
                 return weighted, {"z": self.instruments(chunk)}
-            return weighted * arm_weights(chunk.arms, chunk.n_arms), {"z": chunk.features}
+            return weighted * arm_weights(chunk.arms, chunk.n_arms), {"z": chunk.feature_columns}
 
         return total(design, terms)["z"].ravel()
 
@@ -134,7 +134,19 @@ class StageWeights(Weights):
         return self.by_stage[chunk.data.stages[chunk.rows]]
 
     def weigh(self, z: ByArm, chunk: Chunk) -> Weighted:
-        return super().weigh(z, chunk) if self.by_stage is None else self.solve(z.dense(), chunk)
+        if self.by_stage is None:
+            return super().weigh(z, chunk)
+        rhos = np.asarray(self.rhos(chunk))
+        if np.ptp(rhos):
+            return self.solve(z.dense(), chunk)
+        return Weights(Exchangeable(float(rhos[0]), "fixed"), self.sigma).weigh(z, chunk)
+
+    def is_near(self, other: Weights, blocks: Blocks) -> bool:
+        if not super().is_near(other, blocks):
+            return False
+        if self.sigma is None or other.sigma is None:
+            return True
+        return bool(np.abs(self.sigma / other.sigma - 1).max() <= NEAR)
 
     def _decorrelate(self, x: Array, chunk: Chunk) -> Array:
         if self.by_stage is None:

@@ -55,7 +55,7 @@ class Fit:
     def by_unit(self, units: IntArray) -> tuple[ByUnit, Design, FloatArray]:
         """Its equation's sums for each unit, with their design and the TD errors."""
         weights = self.solution.weights
-        design = Design.of(self.data, self.q.basis, units, weights.panels)
+        design = Design.of(self.data, self.q.basis, units, weights.panels, split_stages=True)
         errors, greedy_arms = design.td_errors(self.solution.beta, self.q.gamma)
         design = replace(design, rewards=design.rewards - weights.levels(errors))
         return ByUnit(design, bellman_terms(design, weights, greedy_arms), units), design, errors
@@ -83,7 +83,7 @@ def _tailoring(data: ClusteredDataset, basis: Basis) -> tuple[int, ...]:
 
 def pose(data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None) -> Problem:
     """The equation to solve, under a prior if there is a `grid`."""
-    design = Design.of(data, basis)
+    design = Design.of(data, basis, split_stages=True)
     prior = prior_for(design, grid) if grid else None
     return Problem(design, Moments.of(design), settings.gamma, prior, settings.tolerance)
 

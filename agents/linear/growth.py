@@ -14,13 +14,13 @@ from typing import Any
 import numpy as np
 
 from agents.estimating.arms import arm_weights
-from agents.estimating.basis import Basis, Polynomials, graded_basis
+from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials, graded_basis
 from agents.estimating.design import Chunk, Design, stage_means
 from agents.estimating.equation import total
 from agents.estimating.grown import Box, Grown, GrownTerm, Product, at_stage, polynomials_of
 from agents.estimating.linalg import TINY
 from agents.estimating.products import ByArm, Columns, Weighted
-from agents.estimating.stages import Staged, covariates_of
+from agents.estimating.stages import MOST_ORDER, Staged, covariates_of
 from agents.estimating.weights import Weights
 from agents.linear import boxes
 from agents.linear.boxes import Bins, Evidence, Scored, Screen
@@ -134,8 +134,10 @@ class Search:
         kept = [term for term, is_chosen in zip(terms, chosen, strict=True) if is_chosen]
         if not kept:
             return self._first if held else None
-        margins = tests.margins(chosen, critical, design_effects)
         basis = left.design.basis
+        if isinstance(basis, Grown) and tuple(kept) == basis.terms:
+            return None
+        margins = tests.margins(chosen, critical, design_effects)
         if isinstance(basis, Grown) and basis.margins is not None:
             # Once a term is in, the prior shrinks its rivals, and so it looks stronger than it did.
             at_entry = dict(zip(held, basis.margins, strict=True))
@@ -235,7 +237,8 @@ def _lacking_products(
     """Those of a wider basis, and the products of two variables."""
     terms = []
     if n_terms > len(first.terms):
-        terms += graded_basis(covariates_of(data), n_terms).terms
+        highest = MOST_ORDER if data.n_stages else HIGHEST_ORDER
+        terms += graded_basis(covariates_of(data), n_terms, highest).terms
     if math.comb(len(variables), 2) <= MOST_PAIRS:
         terms += combinations(variables, 2)
     held = set(first.terms)
@@ -252,9 +255,13 @@ def _tests(pool: Grown, left: Residuals, information: FloatArray) -> tuple[Tests
     def terms(chunk: Chunk) -> tuple[Weighted, dict[Any, Columns]]:
         features = pool.own_features(design.data.states[chunk.rows])
         spread.add(features, chunk)
-        own = ByArm(chunk.current.weights, features)
+        own = ByArm(arm_weights(chunk.arms, n_arms), features)
         errors = left.errors[chunk.rows]
-        return left.weights.weigh(own, chunk), {"held": chunk.current, "own": own, "errors": errors}
+        return left.weights.weigh(own, chunk), {
+            "held": chunk.current_columns,
+            "own": own,
+            "errors": errors,
+        }
 
     sums = total(design, terms)
     first = np.arange(design.size).reshape(n_arms, -1)[:, : len(pool.first.orders)].ravel()

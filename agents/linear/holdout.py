@@ -94,7 +94,7 @@ def _silenced(sums: Sums, kept: BoolArray) -> Sums:
 
 def _bases_without_each_fold(fit: Fit, basis: Grown, fold: IntArray) -> Iterator[Grown]:
     """The same terms, with each threshold placed by the other folds alone."""
-    design = Design.of(fit.data, basis)
+    design = Design.of(fit.data, basis, split_stages=True)
     errors, _ = design.td_errors(fit.solution.beta, fit.q.gamma)
     weights = first_weights(fit.data, fit.settings).estimated(errors, design, fit.solution.n_params)
     left = Residuals.of(design, fit.solution, weights, errors)

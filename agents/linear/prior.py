@@ -159,7 +159,7 @@ def _log_evidence(gram: FloatArray, score: FloatArray, precisions: FloatArray) -
 
 
 def _spike_and_slab(
-    prior: FloatArray, posterior: FloatArray, means: FloatArray, densities: FloatArray
+    densities: FloatArray, prior: FloatArray, posterior: FloatArray, means: FloatArray
 ) -> FloatArray:
     """Factors for the prior variances of n terms, of which only some share may matter.
 
@@ -247,15 +247,18 @@ class Prior:
         posterior = covariance.diagonal()
         factors = np.ones(len(score))
         for group, densities, least in self._groups:
-            found = _spike_and_slab(prior[group], posterior[group], means[group], densities)
-            factors[group] = np.maximum(found, least)
+            # Contrasts share one variance, so that the order of the actions does not matter.
+            shared = np.broadcast_to(posterior[group].mean(axis=0), group.shape)
+            by_term = (x.reshape(-1, group.shape[-1]) for x in (prior[group], shared, means[group]))
+            found = _spike_and_slab(densities, *by_term)
+            factors[group] = np.maximum(found, least).reshape(group.shape)
         return factors
 
 
 class Group(NamedTuple):
     """Terms of which only some may matter."""
 
-    positions: IntArray  # (k, n): each term's coefficients, over the contrasts and the stages
+    positions: IntArray  # (contrasts or 1, functions of the stage, terms)
     densities: FloatArray
     least_relevance: float
 
@@ -271,9 +274,10 @@ def _groups(layout: Layout, densities: FloatArray, n_actions: int) -> list[Group
         for order in np.flatnonzero(np.bincount(orders, starts_a_term) > 1):
             n_terms = starts_a_term[orders == order].sum()
             by_term = part[:, np.flatnonzero(orders == order)].reshape(len(part), n_terms, -1)
-            coefficients = by_term.swapaxes(1, 2).reshape(-1, n_terms)
             plausible = densities[densities * n_terms > FEWEST_RELEVANT]
-            groups.append(Group(coefficients, plausible, LEAST_RELEVANCE))
+            groups.append(Group(by_term.swapaxes(1, 2), plausible, LEAST_RELEVANCE))
         if layout.n_grown:
-            groups.append(Group(part[:, width:], np.array([GROWN_DENSITY]), LEAST_GROWN_RELEVANCE))
+            groups.append(
+                Group(part[:, None, width:], np.array([GROWN_DENSITY]), LEAST_GROWN_RELEVANCE)
+            )
     return groups

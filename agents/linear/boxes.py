@@ -160,7 +160,9 @@ def _best(
     explained = whitening @ (smooth[:, None] @ sums[..., None])
     stacked = np.concatenate([counts[:, :, None], sums[:, :, None], whitening @ weighted], axis=2)
     covered = (stacked.reshape(-1, n_cells) @ shapes.T).reshape(*stacked.shape[:3], len(shapes))
-    sizes, scores, loadings = covered[:, :, 0], covered[:, :, 1], covered[:, :, 2:]
+    sizes = covered[:, :, 0]
+    scores = covered[:, :, 1]
+    loadings = covered[:, :, 2:]
 
     inside = sizes.sum(axis=1)
     outside = counts.sum(axis=(1, 2))[:, None] - inside

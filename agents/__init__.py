@@ -16,7 +16,9 @@ if TYPE_CHECKING:
     from agents.linear.learners import AGTD, FQI, GFQI
     from agents.loading import load
     from agents.recommendation import recommend
+    from agents.trees.policy_tree import PolicyTree
     from agents.trees.tabular_fqi import TabularFQI
+    from agents.trees.tree_fqi import TreeFQI
 
 __all__ = [
     "AGTD",
@@ -28,7 +30,9 @@ __all__ = [
     "DoubleDQN",
     "Exchangeable",
     "Nested",
+    "PolicyTree",
     "TabularFQI",
+    "TreeFQI",
     "WorkingCorrelation",
     "diagnose",
     "effects",
@@ -53,7 +57,9 @@ __getattr__, __dir__ = lazy_exports(
         "inference.selection": ["select"],
         "loading": ["load"],
         "recommendation": ["recommend"],
+        "trees.policy_tree": ["PolicyTree"],
         "trees.tabular_fqi": ["TabularFQI"],
+        "trees.tree_fqi": ["TreeFQI"],
     },
 )
 

@@ -5,7 +5,9 @@ from agents.deep.adapter import D3RLPy
 from agents.deep.dqn import CQL, DQN, DoubleDQN
 from agents.linear.learners import AGTD, FQI, GFQI
 from agents.stored.migrations import migrated
+from agents.trees.policy_tree import PolicyTree
 from agents.trees.tabular_fqi import TabularFQI
+from agents.trees.tree_fqi import TreeFQI
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.files import PathLike, existing, read_json, reading
 
@@ -13,7 +15,7 @@ POLICY_FILE = "policy.json"
 
 # The agents that a policy file, a study or the command line can name.
 LINEAR: dict[str, type[Agent]] = {kind.__name__: kind for kind in (GFQI, AGTD, FQI)}
-TREES: dict[str, type[Agent]] = {kind.__name__: kind for kind in (TabularFQI,)}
+TREES: dict[str, type[Agent]] = {kind.__name__: kind for kind in (TreeFQI, TabularFQI, PolicyTree)}
 DEEP: dict[str, type[Agent]] = {kind.__name__: kind for kind in (CQL, DQN, DoubleDQN)}
 AGENTS = LINEAR | TREES | DEEP
 

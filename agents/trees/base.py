@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -39,7 +39,6 @@ class NonparametricAgent(Agent):
     correlation: Any
     budget: float | None
     lasting: TestsOption
-    allowed_for: ClassVar[tuple[str, ...]] = ("probabilities",)  # among the tests' findings
 
     @abstractmethod
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
@@ -58,6 +57,10 @@ class NonparametricAgent(Agent):
     def _options(self) -> Options:
         return options_of(type(self).__name__, self.lasting)
 
+    def _allowed_for(self) -> tuple[str, ...]:
+        """The findings of the specification tests that the fit allows for."""
+        return ("probabilities",)
+
     def _fit(self, data: ClusteredDataset) -> None:
         checked_budget(self.budget)
         options = self._options()
@@ -66,7 +69,7 @@ class NonparametricAgent(Agent):
         self.converged_ = True
         self._learn(data, random_effects(self.correlation))
         self._specification: Specification | None = specification_of(
-            type(self).__name__, data, self.gamma, options, self.allowed_for
+            type(self).__name__, data, self.gamma, options, self._allowed_for()
         )
         self.lasting_ = self._specification.lasting
         for message in (*self.notes_, self.lasting_.caution):

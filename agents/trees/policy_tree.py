@@ -1,0 +1,134 @@
+"""`PolicyTree`: a short rule that maximises doubly robust scores.
+
+`nuisance.scores` gives the scores, and `search` the tree.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from agents.base import as_availability, is_fitted
+from agents.estimating.correlation import Structure
+from agents.learner import Declaration
+from agents.nuisance.q_iteration import Predict
+from agents.nuisance.scores import doubly_robust_scores
+from agents.nuisance.shared_noise import RandomEffects
+from agents.trees.assumptions import TestsOption
+from agents.trees.base import NonparametricAgent
+from agents.trees.features import features_of
+from agents.trees.growing import Grower
+from agents.trees.tree import Leaf, Tree, actions_of, leaves_of, tree_from_json, tree_to_json
+from agents.trees.wording import rule_text
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.checks import whole_number
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.horizon import stage_of
+
+DEEPEST = 3  # a deeper tree would be neither read nor searched well
+
+
+@dataclass(eq=False, repr=False)
+class PolicyTree(NonparametricAgent):
+    """A policy that people can read: the tree of a given depth with the best doubly robust score.
+
+    The scores count long-term effects. A study of up to six stages gets a tree for each, and a
+    longer one gets one tree that may ask for the stage. `q_values` gives the mean scores of a
+    state's leaf, which flatter the tree that was chosen by them, so quote `evaluate`.
+
+    Args:
+        gamma: the discount factor.
+        depth: the most questions that are asked before an action is chosen, from 1 to 3.
+        budget: the largest share of decisions that may leave the baseline, in each tree.
+        correlation: "exchangeable", "independence" or "nested".
+        lasting: "auto" runs the specification tests, and warns of what the fit cannot allow for.
+            "none" skips them.
+
+    Attributes:
+        rule_: the policy as text, such as "send if steps <= 5000, else none". `evaluate` reads it.
+        rho_: the estimated correlation of TD errors within a block.
+        lasting_: what the specification tests `found`, with a `message` and any `caution`.
+    """
+
+    gamma: float = 0.9
+    depth: int = 2
+    budget: float | None = None
+    correlation: Structure | RandomEffects = "exchangeable"
+    lasting: TestsOption = "auto"
+
+    def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
+        if whole_number("depth", self.depth) > DEEPEST:
+            raise InputError(
+                f"depth must be 1, 2 or {DEEPEST}, not {self.depth}. For a richer policy, use "
+                "TreeFQI."
+            )
+        n_variables = data.states.shape[1]
+        deciding = tuple(column % n_variables for column in data.allowed.columns)
+        features = features_of(data.schema, data.state_names)
+        grower = Grower(features, deciding, self.depth, self.budget)
+        unreached = Leaf(0, np.zeros(data.n_actions))
+        self.trees_: list[Tree] = [unreached] * (data.n_stages if data.is_brief else 1)
+
+        def choose(rows: IntArray, scores: FloatArray) -> Predict:
+            tree = grower.grow(data.states[rows], scores)
+            self.trees_[data.stages[rows[0]]] = tree
+            return partial(self._allowed_actions, tree)
+
+        scores = doubly_robust_scores(data, self.gamma, correlation, choose)
+        if not data.is_brief:
+            self.trees_ = [grower.grow(data.states, scores.values)]
+        self.rho_ = scores.rho
+        self.converged_ = scores.converged
+        self.rule_ = rule_text(self.trees_, data.action_labels)
+
+    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
+        """(N, d) -> (N,) the rule's action, or the baseline where that is not allowed."""
+        checked = self._checked(states)
+        is_available = as_availability(available, len(checked))
+        by_tree = [self._allowed_actions(tree, checked, is_available) for tree in self.trees_]
+        return np.choose(self._tree_numbers(checked), by_tree)
+
+    def _allowed_actions(
+        self, tree: Tree, states: FloatArray, available: BoolArray | None
+    ) -> IntArray:
+        actions = actions_of(tree, states)
+        allowed = self.allowed_.at(states, available)
+        is_allowed = allowed[np.arange(len(states)), actions]
+        return np.where(is_allowed, actions, allowed.argmax(axis=1))
+
+    def _tree_numbers(self, states: FloatArray) -> IntArray:
+        if len(self.trees_) == 1:
+            return np.zeros(len(states), int)
+        return np.clip(stage_of(states), 0, len(self.trees_) - 1)
+
+    def _unmasked_q_values(self, states: FloatArray, available: BoolArray) -> FloatArray:
+        q = np.empty((len(states), self.n_actions_))
+        numbers = self._tree_numbers(states)
+        for number, tree in enumerate(self.trees_):
+            for leaf, rows in leaves_of(tree, states, np.flatnonzero(numbers == number)):
+                q[rows] = leaf.scores
+        return q
+
+    def _has_q_values(self) -> bool:
+        """A leaf's mean score is too coarse to be checked or reported as a Q-function."""
+        return False
+
+    def declaration(self) -> Declaration:
+        declared = super().declaration()
+        if not is_fitted(self):
+            return declared
+        return replace(declared, notes=(*declared.notes, f"The policy is this rule: {self.rule_}."))
+
+    def _learned_to_json(self) -> dict[str, Any]:
+        features = features_of(self.schema_, self.state_names_)
+        return {"trees": [tree_to_json(tree, features) for tree in self.trees_]}
+
+    def _learned_from_json(self, model: dict[str, Any]) -> None:
+        if len(model["trees"]) not in (1, self.n_stages_ or 1):
+            raise InputError("its trees are not one for each stage")
+        features = features_of(self.schema_, self.state_names_)
+        self.trees_ = [tree_from_json(tree, features, self.n_actions_) for tree in model["trees"]]
+        self.rule_ = rule_text(self.trees_, self.action_labels_)

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from clustered_mdp.common.imports import forward, lazy_exports
 
 if TYPE_CHECKING:
+    from agents.candidates.selection import select
     from agents.deep.adapter import D3RLPy
     from agents.deep.dqn import CQL, DQN, DoubleDQN
     from agents.deep.sb3 import to_sb3
@@ -12,7 +13,6 @@ if TYPE_CHECKING:
     from agents.inference.checks.diagnosis import diagnose
     from agents.inference.effects.table import effects
     from agents.inference.evaluation import evaluate
-    from agents.inference.selection import select
     from agents.linear.learners import AGTD, FQI, GFQI
     from agents.loading import load
     from agents.recommendation import recommend
@@ -54,7 +54,7 @@ __getattr__, __dir__ = lazy_exports(
         "linear.learners": ["AGTD", "FQI", "GFQI"],
         "inference.effects.table": ["effects"],
         "inference.evaluation": ["evaluate"],
-        "inference.selection": ["select"],
+        "candidates.selection": ["select"],
         "loading": ["load"],
         "recommendation": ["recommend"],
         "trees.policy_tree": ["PolicyTree"],

@@ -12,11 +12,12 @@ from sklearn.preprocessing import FunctionTransformer, SplineTransformer
 from support import STORED, needs, rebuilt, simulate
 
 import agents
-from agents import AGTD, CQL, DQN, FQI, GFQI, DoubleDQN
+from agents import AGTD, CQL, DQN, FQI, GFQI, DoubleDQN, PolicyTree, TabularFQI, TreeFQI
 from clustered_mdp import ClusteredDataset, regret
 
 DEEP = [CQL, DQN, DoubleDQN]
 EVERY = [FQI(), AGTD(), GFQI(), GFQI(degree=2), GFQI(degree="cv")]
+EVERY += [TreeFQI(0.5), TabularFQI(0.5), PolicyTree(0.5)]
 EVERY += [pytest.param(kind(n_steps=20), marks=needs("d3rlpy")) for kind in DEEP]
 DEGREES = pytest.mark.parametrize("degree", [2, "cv", "auto"])
 
@@ -25,6 +26,9 @@ DEGREES = pytest.mark.parametrize("degree", [2, "cv", "auto"])
 def test_the_contract(agent, tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data, agent = simulate("multistate"), clone(agent)
+    if isinstance(agent, TabularFQI):
+        data = rebuilt(data, states=np.sign(data.states), next_states=np.sign(data.next_states))
+        agent.set_params(lasting="none")  # which would find what the signs leave out
     with pytest.raises(NotFittedError):
         agent.predict(data.states)
     assert agent.fit(data) is agent

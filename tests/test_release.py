@@ -28,8 +28,9 @@ def breaks(old, new):
     by_name = {each.lstrip("*") for each in new}
     added = by_name - {each.lstrip("*") for each in old}
     by_name |= {each.partition("=")[0] for each in by_name}  # a required one may gain a default
+    places = {(i, a) for i, each in enumerate(new) for a in (each, each.partition("=")[0])}
     return (
-        [f"{a} moved" for i, a in enumerate(positional) if new[i : i + 1] != [a]]
+        [f"{a} moved" for i, a in enumerate(positional) if (i, a) not in places]
         + [f"{a} is gone or has another default" for a in old if a.lstrip("*") not in by_name]
         + [f"{a} is new and required" for a in added if "=" not in a]
     )

@@ -20,7 +20,16 @@ if TYPE_CHECKING:
 
 REPORT_FILE = "report.html"
 # The options that set the agent's parameter of the same name, if it has one.
-AGENT_OPTIONS = ("degree", "variance", "correlation", "phi_star", "lasting", "cautious")
+AGENT_OPTIONS = (
+    "degree",
+    "depth",
+    "budget",
+    "variance",
+    "correlation",
+    "phi_star",
+    "lasting",
+    "cautious",
+)
 
 
 @with_table
@@ -31,11 +40,22 @@ def fit(
         Path | None, typer.Option(help="A folder for policy.json, report.html and options.toml.")
     ] = None,
     saved: toml.Saved = None,
-    agent: Annotated[str, typer.Option(help="GFQI, AGTD, FQI, CQL, DQN or DoubleDQN.")] = "GFQI",
+    agent: Annotated[
+        str,
+        typer.Option(
+            help="GFQI, AGTD, FQI, TreeFQI, TabularFQI, PolicyTree, CQL, DQN or DoubleDQN."
+        ),
+    ] = "GFQI",
     gamma: Annotated[
         float, typer.Option(help="The discount factor. For a study, 1 by default.")
     ] = 0.9,
     degree: Annotated[str, typer.Option(help="auto, cv or a number.")] = "auto",
+    depth: Annotated[
+        int | None, typer.Option(help="Of a PolicyTree: 1, 2 (the default) or 3.")
+    ] = None,
+    budget: Annotated[
+        float | None, typer.Option(help="The largest share of decisions that leave the baseline.")
+    ] = None,
     variance: Annotated[str | None, typer.Option(help="model or constant.")] = None,
     correlation: options.Correlation = None,
     phi_star: Annotated[

@@ -9,7 +9,7 @@ Source: Luedtke and van der Laan (2016), on optimal treatment in resource-limite
 
 import numpy as np
 
-from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import fraction
 
 ROUNDING = 1e-9  # so that 0.29 of 100 decisions is 29, though the product falls just short
@@ -21,6 +21,10 @@ def checked_budget(budget: object) -> float | None:
 
 def most_departures(budget: float, n_decisions: int) -> int:
     return int(budget * n_decisions + ROUNDING)
+
+
+def is_decision(q: FloatArray) -> BoolArray:
+    return np.isfinite(q).sum(axis=1) > 1
 
 
 def baselines(q: FloatArray) -> IntArray:
@@ -36,8 +40,10 @@ def gains_over_baseline(q: FloatArray) -> FloatArray:
 def gain_threshold(q: FloatArray, budget: float) -> float:
     """The gain that at most this share of the decisions exceed, given their (n, K) Q-values.
 
-    Decisions with equal gains get the same action, so ties may leave some of the budget unspent.
+    A state that allows one action is no decision. Decisions with equal gains get the same action,
+    so ties may leave some of the budget unspent.
     """
+    q = q[is_decision(q)]
     n_departures = most_departures(budget, len(q))
     if n_departures >= len(q):
         return 0.0

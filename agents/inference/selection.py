@@ -1,4 +1,4 @@
-"""`select`: which of several agents to use on one dataset, with no simulator."""
+"""Several learners on one dataset, ranked by their cross-fitted values, with no simulator."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,42 +12,29 @@ from agents.inference.checks.data import data_warnings
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import warn_if_withheld
 from agents.learner import Learner, declaration_of, discount
-from agents.nuisance.specification import LastingOption, Options, specify
+from agents.nuisance.specification import Options, specify
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
-def select(
+def ranking(
     candidates: Mapping[str, Any] | Sequence[Any],
     data: ClusteredDataset,
-    gamma: float | None = None,
+    gamma: float | None,
     *,
-    folds: int = 5,
-    level: float = 0.95,
-    over: Over = "clusters",
-    correlation: Any = "exchangeable",
-    lasting: LastingOption = "auto",
+    folds: int,
+    level: float,
+    over: Over,
+    correlation: Any,
+    options: Options,
 ) -> pd.DataFrame:
-    """The candidates from best to worst, by their cross-fitted values on the same folds.
-
-    The columns are `value` and its `value_se`, then the `estimate`, `se`, `lower` and `upper` of
-    the candidate's gain over the first, which is paired. An interval that holds 0 is a tie. The
-    first one's value is on the high side for having won, so quote `evaluate` on new data.
-
-    Args:
-        candidates: agents with `fit` and `predict`, by name or in a list. They stay as they are.
-        gamma: of the value that ranks them. By default the first candidate's, if it is ours.
-        folds: each candidate is fitted this many times.
-        level, over, correlation, lasting: as for `evaluate`.
-    """
-    if not isinstance(data, ClusteredDataset):
-        raise InputError("select takes some candidates that differ, and then a ClusteredDataset.")
+    """The table that `select` describes."""
     named = _by_name(candidates)
     if gamma is None:
         gamma = declaration_of(next(iter(named.values()))).gamma
     gamma = discount(gamma, data)
-    specification = specify(data, gamma, Options(lasting=lasting))
+    specification = specify(data, gamma, options)
     setting = Setting.of(data, specification.safe, gamma, correlation, over)
     t = setting.critical_value(level)
 

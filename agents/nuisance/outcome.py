@@ -33,6 +33,11 @@ Regress: TypeAlias = Callable[[FloatArray, FloatArray, FloatArray], Ensemble]
 """From states, outcomes and weights."""
 
 
+def availability(available: BoolArray | None, n_rows: int) -> BoolArray:
+    """Where none is recorded, everyone is available."""
+    return np.ones(n_rows, bool) if available is None else available
+
+
 class Decisions(NamedTuple):
     """The rows of a regression."""
 
@@ -83,7 +88,8 @@ class BoostedOutcome:
 
         # The level is the mean over the behaviour's actions. Where the terms are not centred as
         # the behaviour is, it must be fitted again with them taken out.
-        if rows.available.all() and not (has_two_actions and _follows_state(free)):
+        all_are_random = (rows.taken_with < 1).all()
+        if all_are_random and not (has_two_actions and _follows_state(free)):
             return model
         effects = model._effects(rows.states)[np.arange(len(y)), rows.actions]
         return replace(model, level=boosted(features, y - effects, rows.weights, seed))

@@ -19,7 +19,13 @@ import numpy as np
 from agents.estimating.arms import Arms
 from agents.estimating.basis import in_pieces
 from agents.nuisance import censoring
-from agents.nuisance.outcome import BoostedOutcome, Decisions, OutcomeByAction, OutcomeModel
+from agents.nuisance.outcome import (
+    BoostedOutcome,
+    Decisions,
+    OutcomeByAction,
+    OutcomeModel,
+    availability,
+)
 from agents.nuisance.propensity import PropensityModel, has_choice, recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
@@ -239,12 +245,12 @@ def decisions_of(data: ClusteredDataset, training: Rows = slice(None)) -> Decisi
     propensities = np.zeros((len(data), data.n_actions))
     by_arm = np.hstack([model.estimated(piece) for piece in in_pieces(data.states)])
     propensities[:, arms.actions] = by_arm.T
-    available = has_choice(data)
+    available = availability(data.available, len(data))
     propensities[~available] = np.arange(data.n_actions) == 0
     taken_with = recorded_propensities(data).probabilities
     if taken_with is None:
         taken_with = propensities[np.arange(len(data)), data.actions]
-    taken_with = np.where(available, taken_with, 1.0)
+    taken_with = np.where(has_choice(data), taken_with, 1.0)
     weights = censoring.row_weights(data)
     return Decisions(data.states, available, data.actions, propensities, taken_with, weights)
 
@@ -255,9 +261,7 @@ def next_values(
     """(n,) Q at the next state under the best action, or the policy's. It is 0 after the end."""
     goes_on = ~data.terminals[rows]
     states = data.next_states[rows[goes_on]]
-    available = np.ones(len(states), bool)
-    if data.next_available is not None:
-        available = data.next_available[rows[goes_on]]
+    available = availability(data.next_available, len(data))[rows[goes_on]]
     q = np.where(data.allowed.at(states, available), q_values(states, available), -np.inf)
     actions = q.argmax(axis=1) if policy is None else policy(states, available)
     values = np.zeros(len(rows))

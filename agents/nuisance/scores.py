@@ -24,7 +24,8 @@ from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import folds
 
-# With more folds each nuisance has more rows. Past PLENTY, half of them are enough.
+# With more folds each nuisance has more rows. Past PLENTY, half of them are enough. An endless
+# process also gets two folds, because each of its fits takes many rounds.
 N_FOLDS = 4
 PLENTY = 10_000
 # Above this correlation of actions within blocks, the other rows' residuals hold much of the very
@@ -47,7 +48,7 @@ def doubly_robust_scores(
     """In a brief study, later stages follow `choose` if it is given. It gets the last first."""
     if len(data) < N_FOLDS:
         raise InputError(f"Doubly robust scores need at least {N_FOLDS} rows. Add data.")
-    n_folds = N_FOLDS if len(data) <= PLENTY else 2
+    n_folds = N_FOLDS if data.is_brief and len(data) <= PLENTY else 2
     fold = folds(data, n_folds)
     nuisances = []
     for k in range(n_folds):

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from agents.base import Agent, is_fitted
 from agents.estimating.budget import checked_budget, gain_threshold, within_budget
 from agents.learner import Declaration, HeldOut, refitted
-from agents.nuisance.propensity import has_choice
+from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects, random_effects
 from agents.nuisance.specification import Lasting, Options, Specification
 from agents.trees.assumptions import TestsOption, options_of, specification_of
@@ -80,8 +80,7 @@ class NonparametricAgent(Agent):
 
     def _q_values(self, states: FloatArray, available: BoolArray | None) -> FloatArray:
         allowed = self.allowed_.at(states, available)
-        if available is None:
-            available = np.ones(len(states), bool)
+        available = availability(available, len(states))
         return np.where(allowed, self._unmasked_q_values(states, available), -np.inf)
 
     def declaration(self) -> Declaration:
@@ -126,6 +125,7 @@ class NonparametricAgent(Agent):
         self.notes_ = stored_texts("notes", model["notes"])
         self.lasting_ = Lasting.from_json(model["lasting"])
         self.allowed_ = AllowedActions.from_json(model["allowed"], self.n_actions_)
+        self.allowed_.check_columns(len(self.state_names_))
         self._learned_from_json(model)
 
 
@@ -136,8 +136,8 @@ class QLearner(NonparametricAgent):
         super()._fit(data)
         self.threshold_ = 0.0
         if self.budget is not None:
-            decisions = data.states[has_choice(data)]
-            self.threshold_ = gain_threshold(self._q_values(decisions, None), self.budget)
+            q = self._q_values(data.states, data.available)
+            self.threshold_ = gain_threshold(q, self.budget)
 
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """(N, d) -> (N,) the best action, or the baseline where that gains too little."""

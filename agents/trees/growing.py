@@ -4,11 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from agents.estimating.budget import baselines, most_departures
+from agents.estimating.budget import baselines, is_decision, most_departures
 from agents.trees.features import Feature, roundest, thresholds_of
 from agents.trees.search import N_BINS, Node, Problem, Split, best_tree
 from agents.trees.tree import Branch, Leaf, Tree
 from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.data.allowed import AllowedActions
 
 # Where the choice of actions depends on the state, as in the branches of a sequential trial, each
 # situation gets a tree of its own. More than this many would not be read, so they share one.
@@ -17,39 +18,40 @@ MOST_SITUATIONS = 6
 
 @dataclass(frozen=True, eq=False)
 class Grower:
-    """`deciding` holds the columns of the state that settle which actions are allowed."""
-
     features: list[Feature]
-    deciding: tuple[int, ...]
+    allowed: AllowedActions
     depth: int
     budget: float | None
 
     def grow(self, states: FloatArray, scores: FloatArray) -> Tree:
-        """The tree for these decisions. Their (n, K) scores are −∞ where not allowed."""
-        allowed = np.isfinite(scores)
-        has_options = allowed.sum(axis=1) > 1
-        if not has_options.any():
-            only_action = int(baselines(scores)[0]) if len(scores) else 0
-            return Leaf(only_action, _mean_scores(scores))
-        states = states[has_options]
-        scores = scores[has_options]
-        options_differ = (allowed[has_options] != allowed[has_options][0]).any()
-        feature = self._dividing_feature(states) if options_differ else None
-        if feature is None:
-            return self._searched(states, scores)
-        values = feature.of(states)
-        threshold = roundest(*np.unique(values)[:2].tolist())
-        is_above = values > threshold
-        sides = (self.grow(states[side], scores[side]) for side in (~is_above, is_above))
-        return Branch(feature, threshold, *sides)
+        """The tree for these available subjects. Their (n, K) scores are −∞ where not allowed."""
+        if border := self._border(states):
+            feature, threshold = border
+            is_above = feature.of(states) > threshold
+            sides = (self.grow(states[side], scores[side]) for side in (~is_above, is_above))
+            return Branch(feature, threshold, *sides)
+        decisions = is_decision(scores)
+        if decisions.any():
+            return self._searched(states[decisions], scores[decisions])
+        only_action = int(baselines(scores)[0]) if len(scores) else 0
+        return Leaf(only_action, _mean_scores(scores))
 
-    def _dividing_feature(self, states: FloatArray) -> Feature | None:
-        """One that tells the situations apart, if they are few."""
-        if len(np.unique(states[:, self.deciding], axis=0)) > MOST_SITUATIONS:
+    def _border(self, states: FloatArray) -> tuple[Feature, float] | None:
+        """A split between situations that allow different actions, if the situations are few."""
+        present = np.unique(self.allowed.situation_of(states))
+        options_differ = len(np.unique(self.allowed.table[present], axis=0)) > 1
+        if not options_differ or len(present) > MOST_SITUATIONS:
             return None
-        for feature in self.features:
-            if set(feature.columns) <= set(self.deciding) and np.ptp(feature.of(states)):
-                return feature
+        n_variables = states.shape[1]
+        by_column = {each.columns[0]: each for each in self.features if not each.is_reference}
+        for number in present[present < len(self.allowed.situations)]:
+            for column, (low, high) in self.allowed.situations[number].items():
+                feature = by_column.get(column % n_variables)
+                values = states[:, column]
+                for is_above in (values >= low, values > high):
+                    if feature and is_above.any() and not is_above.all():
+                        gap = (float(values[~is_above].max()), float(values[is_above].min()))
+                        return feature, roundest(*gap)
         return None
 
     def _searched(self, states: FloatArray, scores: FloatArray) -> Tree:

@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from agents.base import as_availability, is_fitted
 from agents.estimating.correlation import Structure
 from agents.learner import Declaration
+from agents.nuisance.outcome import availability
 from agents.nuisance.q_iteration import Predict
 from agents.nuisance.scores import doubly_robust_scores
 from agents.nuisance.shared_noise import RandomEffects
@@ -25,6 +26,7 @@ from agents.trees.wording import rule_text
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.horizon import stage_of
 
@@ -65,21 +67,20 @@ class PolicyTree(NonparametricAgent):
                 f"depth must be 1, 2 or {DEEPEST}, not {self.depth}. For a richer policy, use "
                 "TreeFQI."
             )
-        n_variables = data.states.shape[1]
-        deciding = tuple(column % n_variables for column in data.allowed.columns)
         features = features_of(data.schema, data.state_names)
-        grower = Grower(features, deciding, self.depth, self.budget)
+        grower = Grower(features, data.allowed, self.depth, self.budget)
+        available = availability(data.available, len(data))
         unreached = Leaf(0, np.zeros(data.n_actions))
         self.trees_: list[Tree] = [unreached] * (data.n_stages if data.is_brief else 1)
 
         def choose(rows: IntArray, scores: FloatArray) -> Predict:
-            tree = grower.grow(data.states[rows], scores)
+            tree = grower.grow(data.states[rows[available[rows]]], scores[available[rows]])
             self.trees_[data.stages[rows[0]]] = tree
             return partial(self._allowed_actions, tree)
 
         scores = doubly_robust_scores(data, self.gamma, correlation, choose)
         if not data.is_brief:
-            self.trees_ = [grower.grow(data.states, scores.values)]
+            self.trees_ = [grower.grow(data.states[available], scores.values[available])]
         self.rho_ = scores.rho
         self.converged_ = scores.converged
         self.rule_ = rule_text(self.trees_, data.action_labels)
@@ -120,7 +121,10 @@ class PolicyTree(NonparametricAgent):
         declared = super().declaration()
         if not is_fitted(self):
             return declared
-        return replace(declared, notes=(*declared.notes, f"The policy is this rule: {self.rule_}."))
+        message = f"The policy is this rule: {self.rule_}."
+        if self.allowed_.varies:
+            message += " Where its action is not allowed, the first allowed one is taken."
+        return replace(declared, own_checks=lambda *_: [Finding("rule", "ok", message)])
 
     def _learned_to_json(self) -> dict[str, Any]:
         features = features_of(self.schema_, self.state_names_)

@@ -107,7 +107,7 @@ def _screened(problem: Problem) -> IntArray:
 
 def _running_sums(bins: Array, values: FloatArray) -> FloatArray:
     """(k, N_BINS) the sums of the (k, n) values up to each bin."""
-    return np.cumsum([np.bincount(bins, row, N_BINS) for row in values], axis=1)
+    return np.cumsum([np.bincount(bins, row, N_BINS) for row in values], axis=1, dtype=float)
 
 
 # The exhaustive search
@@ -262,7 +262,9 @@ def _pruned(problem: Problem, tree: Node, least_gain: float, most_departures: fl
     goes_left = problem.goes_left(tree)
     on_left = problem.take(goes_left)
     on_right = problem.take(~goes_left)
-    left = _pruned(on_left, tree.left, least_gain, most_departures - on_right.n_departures(tree.right))
+    left = _pruned(
+        on_left, tree.left, least_gain, most_departures - on_right.n_departures(tree.right)
+    )
     right = _pruned(on_right, tree.right, least_gain, most_departures - on_left.n_departures(left))
     tree = tree._replace(left=left, right=right)
     for child in sorted((left, right), key=problem.gain, reverse=True):

@@ -44,6 +44,11 @@ class DistinctStates:
         return self._index.get_indexer(pd.Index(_keys(states, available)))
 
 
+def visits(states: FloatArray, available: BoolArray) -> IntArray:
+    """The number of rows in each distinct state."""
+    return np.unique(_keys(states, available), return_counts=True)[1]
+
+
 def _keys(states: FloatArray, available: BoolArray) -> Array:
     """(n,) a 64-bit hash of each state. Sorting the rows themselves would be far slower."""
     keys = available.astype(np.uint64)

@@ -15,7 +15,8 @@ import numpy as np
 from scipy import sparse
 
 from agents.nuisance import censoring
-from agents.nuisance.propensity import has_choice, recorded_propensities
+from agents.nuisance.outcome import availability
+from agents.nuisance.propensity import recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
 from agents.trees.shrinkage import Cells, Posterior, Shrinkage
 from agents.trees.states import UNSEEN, DistinctStates
@@ -89,19 +90,15 @@ class TableFit(NamedTuple):
 
 
 class TabularModel:
-    """The empirical model. Values are kept for the S seen states, then the unseen next states.
-
-    Attributes:
-        visits: (S,) the number of rows in each state.
-    """
+    """The empirical model. Values are kept for the S seen states, then the unseen next states."""
 
     def __init__(self, data: ClusteredDataset, gamma: float) -> None:
         self.data = data
         self.gamma = gamma
-        self.seen = DistinctStates.among(data.states, has_choice(data))
+        available = availability(data.available, len(data))
+        self.seen = DistinctStates.among(data.states, available)
         self.shape = (len(self.seen), data.n_actions)
-        positions = self.seen.find(data.states, has_choice(data))
-        self.visits = np.bincount(positions)
+        positions = self.seen.find(data.states, available)
         self.cell = positions * data.n_actions + data.actions
         self.shares, self.counts = self._row_shares()
         self.was_tried = self.counts > 0
@@ -137,9 +134,7 @@ class TabularModel:
     def _next_positions(self, rows: IntArray) -> tuple[IntArray, FloatArray]:
         """Where each of these rows' next states has its value, and the states that are new."""
         states = self.data.next_states[rows]
-        available = np.ones(len(rows), bool)
-        if self.data.next_available is not None:
-            available = self.data.next_available[rows]
+        available = availability(self.data.next_available, len(self.data))[rows]
         positions = self.seen.find(states, available)
         is_new = positions == UNSEEN
         positions[is_new] = len(self.seen) + np.arange(is_new.sum())

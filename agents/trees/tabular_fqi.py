@@ -4,9 +4,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from agents.estimating.correlation import Structure
+from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
+from agents.trees.states import visits
 from agents.trees.table import Table, TabularModel
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.exceptions import InputError
@@ -47,17 +49,17 @@ class TabularFQI(QLearner):
     lasting: TestsOption = "auto"
 
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
-        model = TabularModel(data, self.gamma)
-        share_seen_once = (model.visits == 1).sum() / len(data)
-        seen_once = f"{share_seen_once:.0%} of the rows have a state that occurs only once"
+        share = share_seen_once(data)
+        seen_once = f"{share:.0%} of the rows have a state that occurs only once"
         remedy = "Use TreeFQI or GFQI, or group the state variables into a few values each."
-        if share_seen_once > MOSTLY_UNSEEN:
+        if share > MOSTLY_UNSEEN:
             raise InputError(f"TabularFQI needs states that repeat, but {seen_once}. {remedy}")
-        if share_seen_once > MANY_UNSEEN:
+        if share > MANY_UNSEEN:
             self.notes_.append(
                 f"{seen_once}, so the policy will often meet a state that is not in its table. "
                 f"It then takes the action that is best on average. {remedy}"
             )
+        model = TabularModel(data, self.gamma)
         self.table_, self.rho_, self.prior_rows_, self.converged_ = model.solve(correlation)
         self.n_states_ = len(self.table_.seen)
 
@@ -71,3 +73,9 @@ class TabularFQI(QLearner):
         self.table_ = Table.from_json(model["table"], len(self.state_names_), self.n_actions_)
         self.prior_rows_ = float(stored_array("prior_rows", model["prior_rows"], (), positive=True))
         self.n_states_ = len(self.table_.seen)
+
+
+def share_seen_once(data: ClusteredDataset) -> float:
+    """The share of the rows whose state occurs in no other."""
+    counts = visits(data.states, availability(data.available, len(data)))
+    return float((counts == 1).sum() / len(data))

@@ -1,0 +1,1 @@
+"""`select`, which stands above inference because its usual candidates are our learners."""

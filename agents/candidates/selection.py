@@ -1,0 +1,73 @@
+"""`select`: which of several agents to use on one dataset, with no simulator."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import pandas as pd
+
+from agents.base import Agent
+from agents.estimating.jackknife import Over
+from agents.inference.selection import ranking
+from agents.learner import discount
+from agents.linear.learners import GFQI
+from agents.nuisance.specification import LastingOption, Options
+from agents.trees.policy_tree import PolicyTree
+from agents.trees.tabular_fqi import MANY_UNSEEN, TabularFQI, share_seen_once
+from agents.trees.tree_fqi import TreeFQI
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.dataset import ClusteredDataset
+
+
+def select(
+    candidates: Mapping[str, Any] | Sequence[Any] | ClusteredDataset | None = None,
+    data: ClusteredDataset | None = None,
+    gamma: float | None = None,
+    *,
+    folds: int = 5,
+    level: float = 0.95,
+    over: Over = "clusters",
+    correlation: Any = "exchangeable",
+    lasting: LastingOption = "auto",
+) -> pd.DataFrame:
+    """The candidates from best to worst, by their cross-fitted values on the same folds.
+
+    The columns are `value` and its `value_se`, then the `estimate`, `se`, `lower` and `upper` of
+    the candidate's gain over the first, which is paired. An interval that holds 0 is a tie. The
+    first one's value is on the high side for having won, so quote `evaluate` on new data.
+
+    Args:
+        candidates: agents with `fit` and `predict`, by name or in a list. They stay as they are.
+            `select(data)` compares `GFQI`, `TreeFQI`, `PolicyTree` and, where states repeat,
+            `TabularFQI`.
+        gamma: of the value that ranks them. By default the first candidate's, if it is ours.
+        folds: each candidate is fitted this many times.
+        level, over, correlation, lasting: as for `evaluate`.
+    """
+    if isinstance(candidates, ClusteredDataset) and data is None:
+        data = candidates
+        candidates = None
+    if isinstance(candidates, ClusteredDataset) or not isinstance(data, ClusteredDataset):
+        raise InputError(
+            "select takes some candidates that differ, and then a ClusteredDataset. To compare our "
+            "usual learners, pass the dataset alone, and name any other argument."
+        )
+    if candidates is None:
+        candidates = usual_candidates(data, discount(gamma, data))
+    return ranking(
+        candidates,
+        data,
+        gamma,
+        folds=folds,
+        level=level,
+        over=over,
+        correlation=correlation,
+        options=Options(lasting=lasting),
+    )
+
+
+def usual_candidates(data: ClusteredDataset, gamma: float) -> dict[str, Agent]:
+    """One learner for each kind of effect: smooth, with thresholds, simple, and state by state."""
+    agents: list[Agent] = [GFQI(gamma), TreeFQI(gamma), PolicyTree(gamma)]
+    if share_seen_once(data) <= MANY_UNSEEN:
+        agents.append(TabularFQI(gamma))
+    return {type(agent).__name__: agent for agent in agents}

@@ -47,6 +47,7 @@ nav:
   - For analysts:
       - designs.md
       - own-data.md
+      - effects.md
       - studies.md
       - lasting.md
       - inference.md

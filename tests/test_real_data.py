@@ -98,6 +98,41 @@ def test_effects_match_mrtanalysis():
     assert found["se"].iloc[0] == pytest.approx(0.0622, abs=5e-5)
 
 
+MRT = {"no_cluster": "independent", "subject": "userid", "action": "A", "reward": "Y"}
+
+
+def test_relative_risks_match_mrtanalysis():
+    found = agents.effects(
+        DATA / "mrt_binary.csv",
+        **MRT,
+        time="time",
+        state=["time_var1", "time_var2"],
+        available="avail",
+        treatment_probability="rand_prob",
+        moderator="time_var1",
+        scale="log-ratio",
+    )
+    theirs = [[0.3405626, 0.0500193], [0.0811450, 0.1316436], [0.4293133, 0.1905454]]
+    np.testing.assert_allclose(found[["estimate", "se"]], theirs, atol=1e-6, rtol=0)
+
+
+def test_the_distal_effect_matches_mrtanalysis():
+    columns = {"available": "avail", "treatment_probability": "prob_A", "state": ["X", "Z"]}
+    found = agents.effects(DATA / "mrt_distal.csv", **MRT, **columns, time="dp")
+    assert found["estimate"].iloc[0] == pytest.approx(0.4041360, abs=0.5848014 / 4)
+    assert found["se"].iloc[0] == pytest.approx(0.5848014, rel=0.1)
+
+
+def test_embedded_regimes_match_geepack():
+    columns = {"subject": "ID", "state": "/R", "action": "A1/A2", "reward": "Y2"}
+    found = agents.effects(DATA / "adhd_smart.csv", **columns, no_cluster="independent")
+    regimes = found.filter(regex=r"^regime \d:", axis=0)
+    theirs = np.array([2.666022, 2.171279, 3.833002, 2.966411])
+    errors = np.array([0.215896, 0.274057, 0.239679, 0.260908])
+    assert (abs(regimes["estimate"] - theirs) < errors / 4).all()
+    np.testing.assert_allclose(regimes["se"], errors, rtol=0.1)
+
+
 @needs("rdata")
 def test_a_wide_trials_behaviour_has_its_mean_outcome():
     columns = {"state": "baselineBMI/month4BMI", "action": "A1/A2", "reward": "month12BMI"}

@@ -43,35 +43,35 @@ def effects(
         list[str] | None, typer.Option(help="A variable by which the effect may vary.")
     ] = None,
     delay: Annotated[int, typer.Option(help="Also the effects up to this many steps later.")] = 0,
+    scale: Annotated[
+        str, typer.Option(help="difference, or log-ratio for a yes/no outcome or a count.")
+    ] = "difference",
+    strata: Annotated[
+        bool, typer.Option("--strata", help="The clusters are strata, such as a trial's centres.")
+    ] = False,
     correlation: options.Correlation = None,
     over: options.Over = "clusters",
     json: options.Json = False,
     **table: Any,
 ) -> None:
-    """Estimate what one decision does to the reward, as in a micro-randomised trial."""
-    from agents.cli.terminal import table_text
+    """Estimate what the actions do to the reward, by the primary analysis of the study's design."""
+    from agents.cli.terminal import paragraphs, table_text, wrapped
+    from agents.inference.effects.table import primary_analysis
 
-    how: dict[str, Any] = {"moderator": listed(moderator), "delay": delay, "over": over}
-    found = agents.effects(
-        data, correlation=correlation or "exchangeable", **how, **options.columns(table)
+    how: dict[str, Any] = {"delay": delay, "scale": scale, "strata": strata, "over": over}
+    found = primary_analysis(
+        data,
+        moderator=listed(moderator),
+        correlation=correlation or "exchangeable",
+        **how,
+        **options.columns(table),
     )
     if json:
-        return echo_json(
-            {"effects": found.reset_index().to_dict("records"), "rows": found.attrs["rows"]}
-        )
-    basis = (
-        "Each is weighted by its recorded probability."
-        if found.attrs["randomised"]
-        else "With no probabilities, actions are taken to be as good as random, given the state."
-    )
-    if found.attrs["confounded"]:
-        basis += (
-            " Cluster mates tend to share an action, so a confounder that they share would look "
-            "the same as an indirect effect."
-        )
-    typer.echo(
-        f"{table_text(found)}\n\n95% intervals, from {found.attrs['rows']:,} decisions. {basis}"
-    )
+        return echo_json(found.to_json())
+    tables = [
+        f"{each.title}\n{table_text(each.estimates)}\n{wrapped(each.text)}" for each in found.tables
+    ]
+    typer.echo(paragraphs(wrapped(found.description), *tables, wrapped(found.basis)))
 
 
 def recommend(

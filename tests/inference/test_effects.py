@@ -48,7 +48,9 @@ def test_weights_delays_and_moderators_give_the_true_effects():
     }
     for term, truth in truths.items():
         assert found.loc[f"1 vs 0{term}", "estimate"] == pytest.approx(truth, abs=0.12)
-    assert effects(table, **OPTIONS | {"treatment_probability": None}).iloc[0, 0] > 1.5
+    unrecorded = effects(table, **OPTIONS | {"treatment_probability": None})
+    assert unrecorded.attrs["design"] == "observational panel"  # so it is compared within subjects
+    assert unrecorded.iloc[0, 0] == pytest.approx(1, abs=0.12)
 
 
 def test_the_working_correlation_shortens_intervals_with_three_actions():

@@ -41,7 +41,8 @@ def test_direct_and_indirect_effects_are_the_scenarios(scenario, direct, now, la
 
 
 def test_the_indirect_effect_equals_statsmodels():
-    table = mates(1.0).assign(free=True)
+    table = mates(1.0)
+    table["a"] = np.random.default_rng(0).integers(2, size=len(table))
     table["share"] = (table.groupby(["site", "t"])["a"].transform("sum") - table["a"]) / 4
     found = effects(table, **ROLES, correlation="independence")
     x = sm.add_constant(table[["a", "share"]].to_numpy())

@@ -11,9 +11,11 @@ from agents.estimating import jackknife
 from agents.estimating.arms import arm_weights
 from agents.estimating.design import Chunk
 from agents.inference.effects.indirect import Mates
+from agents.inference.effects.outcomes import people
 from agents.nuisance.periods import periods_of
 from agents.nuisance.propensity import has_choice
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -42,11 +44,12 @@ class Comparison:
     mates: Mates | None = None
 
     @staticmethod
-    def of(data: ClusteredDataset, rows: BoolArray, strata: IntArray | None = None) -> "Comparison":
+    def of(data: ClusteredDataset, rows: BoolArray, strata: bool = False) -> "Comparison":
+        """With `strata`, the clusters become those, and each subject is a cluster."""
         plain = replace(
             data,
             rewards=data.sign * data.rewards,
-            clusters=data.cluster_index,
+            clusters=people(data) if strata else data.cluster_index,
             n_stages=0,
             available=None,
             next_available=None,
@@ -54,8 +57,8 @@ class Comparison:
         )
         none = np.zeros(len(data), int)
         no_covariates = np.empty((0, len(data)))
-        strata = none if strata is None else strata
-        return Comparison(plain, data.action_labels, strata, none, no_covariates).subset(rows)
+        levels = data.cluster_index if strata else none
+        return Comparison(plain, data.action_labels, levels, none, no_covariates).subset(rows)
 
     def subset(self, rows: BoolArray) -> "Comparison":
         data = self.data if rows.all() else self.data.subset(rows)
@@ -140,6 +143,10 @@ class Comparison:
         return self.mates.centred[:, chunk.rows]
 
 
+class NothingToCompare(InputError):
+    """The data hold no comparison of two actions."""
+
+
 def open_together(data: ClusteredDataset) -> Iterator[BoolArray]:
     """The rows in which the same two or more actions were open, from the earliest on."""
     kinds = np.zeros(len(data), int)
@@ -149,6 +156,16 @@ def open_together(data: ClusteredDataset) -> Iterator[BoolArray]:
         rows = has_choice(data) & (kinds == kind)
         if rows.any() and np.ptp(data.actions[rows]):
             yield rows
+
+
+def among(comparison: Comparison) -> str:
+    """What tells its rows from another comparison's of the same two actions."""
+    return f" (among {', '.join(comparison.labels)})"
+
+
+def available(data: ClusteredDataset) -> BoolArray:
+    """(N,) whether the subject was available, though the design may have left no choice."""
+    return np.ones(len(data), bool) if data.available is None else data.available
 
 
 def centring(data: ClusteredDataset) -> tuple[FloatArray, FloatArray]:

@@ -55,6 +55,11 @@ def n_mixed(groups: IntArray, actions: IntArray) -> int:
     return len(np.unique(groups[actions != example[groups]]))
 
 
+def clusters_act_as_one(data: ClusteredDataset) -> bool:
+    """Whether actions were given to whole clusters, and not to their subjects."""
+    return data.blocks.pairs > 0 and n_mixed(data.blocks.index, data.actions) == 0
+
+
 def actions_cluster(data: ClusteredDataset) -> bool:
     """Whether mates share an action more often than others of the same time do."""
     taken = arm_weights(data.actions, data.actions.max() + 1)

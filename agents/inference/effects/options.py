@@ -18,3 +18,4 @@ class Options:
     level: float = 0.95
     over: str = "clusters"
     scale: Scale = "difference"
+    strata: bool = False

@@ -42,9 +42,47 @@ def later_rewards(data: ClusteredDataset, delay: int) -> Iterator[FloatArray]:
         has_ended = has_ended | np.append(ends_early, False)[rows]
 
 
+def has_final_outcome(data: ClusteredDataset) -> bool:
+    """Whether one outcome, at the end, stands for several decisions. Only costs come before it."""
+    earlier = ~data.terminals
+    if not (earlier.any() and data.terminals.any()):
+        return False
+    if not (data.schema and data.schema.cost):
+        return not data.rewards[earlier].any()
+    n_kinds = number_groups(data.actions[earlier], data.rewards[earlier]).max() + 1
+    return bool(n_kinds == len(np.unique(data.actions[earlier])))
+
+
+def remaining_rewards(data: ClusteredDataset) -> FloatArray:
+    """(N,) the sum of the rewards from each row to its episode's end, or NaN if one is unknown."""
+    subjects = people(data)
+    times = data.stages if data.n_stages else data.times
+    order = np.lexsort((times, subjects))
+    has_ended = data.terminals[order]
+    is_last = has_ended | np.append(np.diff(subjects[order]) != 0, True)
+    episodes = np.cumsum(is_last) - is_last
+    last = np.flatnonzero(is_last)[episodes]
+
+    backwards = pd.Series(data.rewards[order][::-1]).groupby(episodes[::-1]).cumsum()
+    is_known = has_ended[last]
+    if not has_final_outcome(data):  # a missed row then had a reward
+        is_known &= times[order][last] - times[order] == last - np.arange(len(data))
+    remaining = np.empty(len(data))
+    remaining[order] = np.where(is_known, backwards.to_numpy()[::-1], np.nan)
+    return remaining
+
+
+def later_actions(data: ClusteredDataset, delay: int) -> Iterator[FloatArray]:
+    """(K − 1, N) for each delay from 0: whether each action but the first was taken that late."""
+    series = [
+        later_rewards(replace(data, rewards=(data.actions == action) * 1.0), delay)
+        for action in range(1, data.n_actions)
+    ]
+    for taken in zip(*series, strict=True):
+        yield np.nan_to_num(np.array(taken))
+
+
 def with_final_outcomes(data: ClusteredDataset) -> ClusteredDataset:
-    """The decisions of subjects who reached the end, each with the last reward for its own."""
-    finals = np.full(data.subject_index.max() + 1, np.nan)
-    finals[data.subject_index[data.terminals]] = data.rewards[data.terminals]
-    rewards = finals[data.subject_index]
+    """The decisions of subjects who reached the end, each with the final outcome as reward."""
+    rewards = remaining_rewards(data)
     return replace(data, rewards=rewards, dropouts=None).subset(~np.isnan(rewards))

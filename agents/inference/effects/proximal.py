@@ -15,11 +15,14 @@ from agents.estimating.design import Chunk
 from agents.estimating.regression import Linearised, Regression, linear_design, solve
 from agents.inference.effects.comparison import Comparison, centring
 from agents.inference.effects.options import Options
+from agents.inference.effects.ratio import log_ratios
 from clustered_mdp.common.arrays import FloatArray
 
 
 def excursion_effects(comparison: Comparison, options: Options) -> Regression:
     """Each action's intercept and slopes, for all actions but the first, and then the mates'."""
+    if options.scale == "log-ratio":
+        return log_ratios(comparison, options)
     centre, weights = centring(comparison.data)
     units = comparison.units(options.over, len(options.moderators))
     design = linear_design(comparison.data, units)

@@ -1,30 +1,29 @@
-"""`effects`: which comparisons the data allow, and the table of their estimates."""
+"""`effects`: from a table or a dataset to the primary analysis of its design."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, get_args
 
+import numpy as np
 import pandas as pd
 
 from agents.estimating.correlation import working_correlation
-from agents.inference.effects.comparison import Comparison, open_together
-from agents.inference.effects.estimates import Estimates, as_frame
-from agents.inference.effects.options import Options
-from agents.inference.effects.outcomes import later_rewards
-from agents.inference.effects.proximal import excursion_effects
-from agents.nuisance.propensity import recorded_propensities
+from agents.inference.effects.comparison import NothingToCompare
+from agents.inference.effects.designs import Study
+from agents.inference.effects.estimates import as_frame
+from agents.inference.effects.excursions import excursions
+from agents.inference.effects.options import Options, Scale
+from agents.inference.effects.outcomes import has_final_outcome
+from agents.inference.effects.primary import ONE_ACTION, Analysis, analyse
 from clustered_mdp.common.checks import unknown, whole_number
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.files import PathLike
-from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.horizon import FEW_STAGES
 from clustered_mdp.data.schema import state_variables
 from clustered_mdp.tables.request import Request, with_variables
 from clustered_mdp.tables.transitions import transitions
-
-
-class NothingToCompare(InputError):
-    """No two actions were ever open at once."""
 
 
 def effects(
@@ -32,6 +31,8 @@ def effects(
     *,
     moderator: str | Sequence[str] = (),
     delay: int = 0,
+    scale: Scale = "difference",
+    strata: bool = False,
     correlation: Any = "exchangeable",
     level: float = 0.95,
     over: str = "clusters",
@@ -39,9 +40,10 @@ def effects(
 ) -> pd.DataFrame:
     """Each action's effect on the reward against the baseline: `estimate`, `se`, `lower`, `upper`.
 
-    The first row is the overall effect now. Later decisions follow the study's own behaviour.
-    Every available row with an action and a reward counts, and `attrs["rows"]` is their number.
-    Where cluster mates were given different actions, the last rows are the indirect effects.
+    The design decides what is compared, and `attrs["design"]` names it. The first row is the
+    overall direct effect, or a SMART's first stage's. After the direct effects come the indirect
+    ones, where cluster mates were given different actions, and then a SMART's embedded regimes.
+    `attrs["rows"]` is the number of decisions that count.
 
     Args:
         table: a DataFrame or a file, with `columns` as for `ClusteredDataset.from_frame`, or a
@@ -49,18 +51,70 @@ def effects(
         moderator: variables by which the effect may vary. Each adds its slope, in its own units,
             beside an intercept at which all are 0 or in their first category.
         delay: also give the effects on the reward up to this many steps later.
+        scale: "log-ratio" gives log relative risks for a yes/no outcome, and log rate ratios for
+            a count.
+        strata: the clusters are strata, such as a trial's centres. Intervals then hold for these
+            clusters, and not for new ones.
         correlation, level, over: as for `evaluate`.
     """
+    return primary_analysis(
+        table,
+        moderator=moderator,
+        delay=delay,
+        scale=scale,
+        strata=strata,
+        correlation=correlation,
+        level=level,
+        over=over,
+        **columns,
+    ).frame()
+
+
+def primary_analysis(
+    table: ClusteredDataset | pd.DataFrame | PathLike,
+    *,
+    moderator: str | Sequence[str] = (),
+    delay: int = 0,
+    scale: Scale = "difference",
+    strata: bool = False,
+    correlation: Any = "exchangeable",
+    level: float = 0.95,
+    over: str = "clusters",
+    **columns: Any,
+) -> Analysis:
+    """The rows of `effects`, as titled tables with a sentence or two each.
+
+    A table gives more rows than a dataset of its transitions does, since no next state is needed.
+    """
+    if scale not in get_args(Scale):
+        raise unknown("scale", scale, get_args(Scale))
+    if strata not in (True, False):
+        raise InputError(
+            f"strata must be True or False, not {strata!r}. Name the column of the strata as the "
+            "cluster, and pass strata=True."
+        )
     names = [moderator] if isinstance(moderator, str) else list(moderator)
     data = _dataset(table, names, columns)
+    options = Options(
+        moderators=_columns_of(data, names),
+        delay=whole_number("delay", delay, 0),
+        correlation=working_correlation(correlation, "anova"),
+        level=level,
+        over=over,
+        scale=scale,
+        strata=bool(strata),
+    )
+    return analyse(Study.of(data), options)
+
+
+def _columns_of(data: ClusteredDataset, moderators: list[str]) -> tuple[int, ...]:
     variables = {v.name: v.state_names for v in state_variables(data.schema, data.state_names)}
-    moderators = []
-    for name in names:
+    columns = []
+    for name in moderators:
         if name not in variables:
             raise unknown("moderator among the states", name, variables)
-        moderators += [data.state_names.index(column) for column in variables[name]]
-    delay = whole_number("delay", delay, 0)
-    return of_dataset(data, moderators, delay, correlation, level, over, indirect=True)
+        columns += [data.state_names.index(column) for column in variables[name]]
+    return tuple(columns)
 
 
 def _dataset(table: Any, moderators: list[str], columns: dict[str, Any]) -> ClusteredDataset:
@@ -71,45 +125,27 @@ def _dataset(table: Any, moderators: list[str], columns: dict[str, Any]) -> Clus
     if not columns and not isinstance(table, pd.DataFrame):
         return ClusteredDataset.load(table)
     request = Request(**with_variables(columns, moderators))
+
+    def read(request: Request) -> ClusteredDataset:
+        return ClusteredDataset(**transitions(table, request, every=True))
+
+    is_open = request.horizon is None
     request.horizon = request.horizon or "endless"  # no effect depends on what follows the table
-    data = ClusteredDataset(**transitions(table, request, every=True))
+    data = read(request)
+    if is_open and has_final_outcome(data) and len(np.unique(data.times)) <= FEW_STAGES:
+        with suppress(InputError):  # the subjects share no stages after all
+            data = read(replace(request, horizon="study"))
     for data_warning in data.intake.doubts if data.intake else ():
         warn(data_warning, DataWarning)
     return data
 
 
-def of_dataset(
-    data: ClusteredDataset,
-    moderators: Sequence[int] = (),
-    delay: int = 0,
-    correlation: Any = "exchangeable",
-    level: float = 0.95,
-    over: str = "clusters",
-    indirect: bool = False,
-) -> pd.DataFrame:
-    data = data.with_dropouts()
-    data = replace(data, probabilities=recorded_propensities(data).probabilities)
-    structure = working_correlation(correlation, "anova")
-    options = Options(moderators=tuple(moderators), correlation=structure, level=level, over=over)
-    comparisons = [(rows, Comparison.of(data, rows)) for rows in open_together(data)]
-    if not comparisons:
-        raise NothingToCompare(
-            "Only one action was taken where there was a choice, so none can be compared."
-        )
-    if indirect:
-        comparisons = [(rows, each.with_mates()) for rows, each in comparisons]
-    found = Estimates()
-    for steps, rewards in enumerate(later_rewards(data, delay)):
-        when = f", {counted(steps, 'step')} later" if steps else ""
-        for rows, comparison in comparisons:
-            if part := comparison.on(data.sign * rewards[rows]):
-                part = part.with_periods() if data.is_brief else part.with_confounding_periods()
-                where = f" (from stage {data.stages[rows].min() + 1})" if data.n_stages else ""
-                found.add(part, excursion_effects, options, when, where)
-    table = as_frame(found.direct | found.indirect)
-    table.attrs = {
-        "rows": sum(len(each.data) for _, each in comparisons),
-        "randomised": data.probabilities is not None,
-        "confounded": found.confounded,
-    }
-    return table
+def of_dataset(data: ClusteredDataset, delay: int = 0, over: str = "clusters") -> pd.DataFrame:
+    """The direct excursion effects alone, whatever the design. It runs no test, so it is fast."""
+    options = Options(
+        delay=delay, correlation=working_correlation("exchangeable", "anova"), over=over
+    )
+    found = excursions(Study.of(data).data, options, indirect=False)
+    if not found.direct:
+        raise NothingToCompare(ONE_ACTION)
+    return as_frame(found.direct)

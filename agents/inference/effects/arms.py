@@ -1,0 +1,107 @@
+"""Arm against arm, in a trial that assigns each subject or cluster once and then follows them.
+
+Estimand: the difference between arms in the mean outcome, over all visits and at each. Subjects
+    count in the arm in which they began (intention to treat).
+Equation: the regression of the outcome on the arm, the visit and the subject's first state
+    (analysis of covariance). Later states may follow from the arm, so they are no controls.
+Assumptions: arms were randomised, or are as good as random given the first state. Whether a visit
+    is missed does not depend on its outcome, given those.
+Source: generalised estimating equations (Liang and Zeger, 1986).
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from agents.inference.effects.comparison import MOST_PERIODS, Comparison, available, pooled
+from agents.inference.effects.estimates import Estimates
+from agents.inference.effects.indirect import clusters_act_as_one
+from agents.inference.effects.options import Options
+from agents.inference.effects.outcomes import has_final_outcome, people, remaining_rewards
+from agents.inference.effects.propensities import actions_follow_state
+from agents.inference.effects.proximal import excursion_effects
+from agents.nuisance.periods import periods_of
+from agents.nuisance.propensity import recorded_propensities
+from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.dataset import ClusteredDataset
+
+MOST_VISITS = 12  # a year of monthly visits is listed in full. More are joined into spans.
+# If this share begin at the first time, the others missed a visit. If not, each has its own dates.
+SHARE_THAT_BEGINS_TOGETHER = 0.75
+
+
+def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Estimates]:
+    """Over all visits, and at each. A final outcome has no visits."""
+    is_final = has_final_outcome(data)
+    if is_final:
+        data = replace(data, rewards=remaining_rewards(data))
+    data = data.subset(available(data))
+    first = first_rows(people(data), data.times)
+    visits = _visits(data)
+    assigned = replace(
+        data,
+        states=data.states[first],
+        actions=data.actions[first],
+        probabilities=_probabilities_of_arms(data, first),
+    )
+    rows = ~np.isnan(data.rewards)
+    if is_final:
+        rows &= first == np.arange(len(data))
+    everyone = Comparison.of(assigned, rows, options.strata).with_mates()
+    visits = visits[rows]
+    # Those who began together share a calendar, which matters if the arms' shares changed with it.
+    everyone = everyone.with_confounding_periods()
+    if not everyone.periods.any():
+        everyone = replace(everyone, periods=pooled(visits, MOST_PERIODS))
+    overall = Estimates(rows=len(everyone.data))
+    by_visit = Estimates()
+    if len(everyone.labels) < 2:
+        return overall, by_visit
+    overall.add(everyone, excursion_effects, options)
+    if is_final:
+        return overall, by_visit
+
+    if not overall.adjusted:
+        everyone = replace(everyone, mates=None)
+    spans = pooled(visits, MOST_VISITS)
+    numbers = visits + (2 if data.schema and data.schema.next_reward else 1)
+    for span in range(spans.max() + 1):
+        own = spans == span
+        low = numbers[own].min()
+        high = numbers[own].max()
+        when = f", visit {low}" if low == high else f", visits {low} to {high}"
+        if part := everyone.on(np.where(own, everyone.data.rewards, np.nan)):
+            by_visit.add(part, excursion_effects, replace(options, moderators=()), when)
+    return overall, by_visit
+
+
+def arms_are_unbalanced(data: ClusteredDataset) -> bool:
+    """Whether the first state predicts the arm, though no probabilities say that it should."""
+    if data.probabilities is not None:
+        return False
+    starts = data.subset(np.unique(first_rows(people(data), data.times)))
+    return actions_follow_state(starts, periods_of(starts.times))
+
+
+def first_rows(groups: IntArray, times: IntArray) -> IntArray:
+    """(N,) the earliest row of each row's group."""
+    order = np.lexsort((times, groups))
+    return order[np.searchsorted(groups[order], groups)]
+
+
+def _visits(data: ClusteredDataset) -> IntArray:
+    """(N,) counted from 0, from the time at which the subject or the cluster was assigned."""
+    holders = data.cluster_index if clusters_act_as_one(data) else people(data)
+    first = first_rows(holders, data.times)
+    starts = data.times[np.unique(first)]
+    if data.n_stages or np.mean(starts == starts.min()) >= SHARE_THAT_BEGINS_TOGETHER:
+        return number_groups(data.times)
+    return number_groups(data.times - data.times[first])
+
+
+def _probabilities_of_arms(data: ClusteredDataset, first: IntArray) -> FloatArray | None:
+    """(N,) only a first row's probability tells of the randomisation."""
+    starts, subjects = np.unique(first, return_inverse=True)
+    recorded = recorded_propensities(data.subset(starts)).probabilities
+    return None if recorded is None else recorded[subjects]

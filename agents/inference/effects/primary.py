@@ -1,0 +1,223 @@
+"""The primary analysis of each design, as a few titled tables."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Literal, TypeAlias, get_args
+
+import numpy as np
+import pandas as pd
+
+from agents.inference.effects import wording
+from agents.inference.effects.adoption import adoption_effects
+from agents.inference.effects.arms import arm_effects, arms_are_unbalanced
+from agents.inference.effects.comparison import NothingToCompare, available, open_together
+from agents.inference.effects.designs import DesignName, Study
+from agents.inference.effects.distal import distal_effects
+from agents.inference.effects.estimates import Estimates, Intervals, as_frame
+from agents.inference.effects.excursions import excursions, excursions_within
+from agents.inference.effects.fixed_effects import without_history
+from agents.inference.effects.options import Options
+from agents.inference.effects.outcomes import people, remaining_rewards
+from agents.inference.effects.regimes import regime_means
+from agents.inference.effects.stages import stage_effects
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.words import counted
+
+Kind: TypeAlias = Literal["direct", "indirect", "regimes", "differences", "strata"]
+
+FEW_CLUSTERS = 10  # with fewer centres, a trial is also read with them as strata
+MOST_STRATA = 100  # each is a regressor
+TRIALS_IN_CENTRES = ("one decision", "randomised once", "SMART")
+ONE_ACTION = "Only one action was taken where there was a choice, so none can be compared."
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """`estimates` has `estimate`, `se`, `lower` and `upper`. Those of "regimes" are means."""
+
+    kind: Kind
+    title: str
+    text: str
+    estimates: pd.DataFrame
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """The tables in the order in which to read them, with sentences for before and after them.
+
+    Attributes:
+        rows: how many decisions count.
+        randomised: whether recorded probabilities were used.
+        confounded: whether a confounder that mates share would look like an indirect effect.
+    """
+
+    design: DesignName
+    description: str
+    tables: list[Table]
+    basis: str
+    rows: int
+    randomised: bool
+    confounded: bool
+
+    def frame(self) -> pd.DataFrame:
+        """All rows, with the direct effects first."""
+        tables = sorted(self.tables, key=lambda table: get_args(Kind).index(table.kind))
+        frame = pd.concat([table.estimates for table in tables])
+        names = ("rows", "randomised", "design", "confounded")
+        frame.attrs = {name: getattr(self, name) for name in names}
+        return frame
+
+    def to_json(self) -> dict[str, Any]:
+        tables = [
+            {"title": each.title, "text": each.text, "terms": each.estimates.index.tolist()}
+            for each in self.tables
+        ]
+        rows = self.frame().reset_index().to_dict("records")
+        about = {"rows": self.rows, "design": self.design, "basis": self.basis}
+        return {"effects": rows, **about, "tables": tables}
+
+
+def analyse(study: Study, options: Options) -> Analysis:
+    _check(study, options)
+    words = wording.Words(study, options)
+    tables, main = _tables(study, words)
+    if not main.direct:
+        raise NothingToCompare(ONE_ACTION)
+    if main.indirect:
+        title = "The effect of cluster mates' actions"
+        tables.append(_table("indirect", title, main.indirect, *words.indirect(main)))
+    if _has_few_centres(study) and not options.strata:
+        tables.append(_with_strata(words))
+
+    basis = [*words.basis(main.rows), *_unused(study, options)]
+    if any(table.estimates.isna().any(axis=None) for table in tables):
+        basis.append(wording.NOT_ESTIMABLE)
+    return Analysis(
+        design=study.design,
+        description=words.fill(wording.DESIGNS[study.design]),
+        tables=tables,
+        basis=" ".join(basis),
+        rows=main.rows,
+        randomised=study.data.probabilities is not None,
+        confounded=main.confounded,
+    )
+
+
+def _check(study: Study, options: Options) -> None:
+    data = study.data
+    if not available(data).any() or not np.ptp(data.actions[available(data)]):
+        raise NothingToCompare(ONE_ACTION)
+    if options.scale == "log-ratio" and (data.sign * data.rewards < 0).any():
+        raise InputError(
+            "A ratio needs an outcome that is never negative, such as yes or no, or a count, with "
+            f"no costs taken from it. Use {option('scale', 'difference')}."
+        )
+    if options.strata and study.by_cluster:
+        raise InputError(
+            "Whole clusters share their action, so nothing can be compared within one. Leave out "
+            f"{option('strata', True)}."
+        )
+    if options.strata and (data.n_clusters > MOST_STRATA or not data.blocks.pairs):
+        raise InputError(
+            f"Strata are for at most {MOST_STRATA} clusters of several subjects each, such as a "
+            f"trial's centres. Name their column as the cluster, or leave out "
+            f"{option('strata', True)}."
+        )
+
+
+def _table(kind: Kind, title: str, rows: Intervals, *sentences: str) -> Table:
+    return Table(kind, title, " ".join(each for each in sentences if each), as_frame(rows))
+
+
+def _direct(words: wording.Words, title: str, found: Estimates, meaning: str) -> list[Table]:
+    """A table that leads with its first row, unless it has none."""
+    if not found.direct:
+        return []
+    sentences = words.first_effect(found.direct), words.fill(meaning)
+    return [_table("direct", title, found.direct, *sentences)]
+
+
+def _detail(title: str, found: Estimates, meaning: str) -> list[Table]:
+    return [_table("direct", title, found.direct, meaning)] if found.direct else []
+
+
+def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]:
+    """Those of the direct effects, and the estimates that the first row of `effects` is from."""
+    data = study.data
+    options = words.options
+    if study.design == "SMART":
+        return _sequential(study, words)
+    if study.design == "randomised once":
+        found, by_visit = arm_effects(study.given, options)
+        meaning = wording.FINAL_ARMS if study.has_final_outcome else wording.ARMS
+        if arms_are_unbalanced(study.given):
+            meaning += f" {wording.IMBALANCE}"
+        tables = _direct(words, "Arm against arm", found, meaning)
+        return tables + _detail("At each visit", by_visit, wording.VISITS), found
+    if study.design == "staggered adoption" and study.origin is not None:
+        found, by_time = adoption_effects(data, study.origin, options)
+        tables = _direct(words, "The effect of adopting", found, wording.ADOPTION)
+        return tables + _detail("By time since adoption", by_time, wording.SINCE_ADOPTION), found
+    if study.has_final_outcome:
+        found = distal_effects(data, options)
+        return _direct(words, "The effect on the final outcome", found, wording.DISTAL), found
+    if study.compares_within:
+        if study.design == "crossover":
+            found = excursions_within(without_history(data, options), [available(data)], options)
+        else:
+            found = excursions_within(data, list(open_together(data)), options)
+        return _direct(
+            words, words.fill("The effect within {holder}s"), found, wording.WITHIN
+        ), found
+    found = excursions(data, options)
+    meaning = "" if study.design == "one decision" else wording.ONE_DECISION
+    return _direct(words, "The effect of one decision", found, meaning), found
+
+
+def _sequential(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]:
+    tables = []
+    means, differences = regime_means(study.data, words.options)
+    if means:
+        sentences = words.fill(wording.REGIMES), words.best_regime(means)
+        tables.append(_table("regimes", "The embedded regimes", means, *sentences))
+        pairs = words.pairs(differences)
+        tables.append(_table("differences", "Regime against regime", differences, pairs))
+    by_stage = main = stage_effects(study.data, words.options)
+    if not study.has_final_outcome:
+        main = excursions(study.data, words.options)
+        tables += _direct(words, "The effect of one decision", main, wording.ONE_DECISION)
+    return tables + _detail("By stage", by_stage, words.fill(wording.STAGES)), main
+
+
+def _has_few_centres(study: Study) -> bool:
+    data = study.data
+    has_centres = data.blocks.pairs > 0 and not study.by_cluster
+    return study.design in TRIALS_IN_CENTRES and has_centres and 1 < data.n_clusters < FEW_CLUSTERS
+
+
+def _with_strata(words: wording.Words) -> Table:
+    """The leading table, read the other way."""
+    options = replace(words.options, strata=True, moderators=(), delay=0)
+    leading = _tables(words.study, replace(words, options=options))[0][0]
+    estimates = leading.estimates.rename(index=lambda term: f"{term}, clusters as strata")
+    text = words.fill(f"{wording.STRATA} {wording.NO_STRATA}")
+    return Table("strata", "With clusters as strata", text, estimates)
+
+
+def _unused(study: Study, options: Options) -> list[str]:
+    """What was given, and could not count."""
+    sentences = []
+    lasts = study.design in ("randomised once", "staggered adoption")
+    if options.delay and (lasts or study.has_final_outcome):
+        reason = "an action is kept once begun" if lasts else "the one outcome comes at the end"
+        sentences.append(f"A delay adds nothing here, since {reason}.")
+    schema = study.data.schema
+    has_lags = schema is not None and not all(each.is_current for each in schema.variables)
+    if has_lags and study.design in ("crossover", "staggered adoption"):
+        sentences.append("Lags and doses follow from the sequence of actions, so are no controls.")
+    if study.has_final_outcome or study.design == "SMART":
+        unfinished = people(study.data)[np.isnan(remaining_rewards(study.data))]
+        if n_unfinished := len(np.unique(unfinished)):
+            who = counted(n_unfinished, "subject")
+            sentences.append(f"The final outcome is unknown for {who}, taken to be like the rest.")
+    return sentences

@@ -1,0 +1,154 @@
+"""The mean outcome of each regime that a sequential trial (SMART) embeds, and their differences.
+
+Estimand: the mean final outcome, or sum of rewards, if everyone followed the regime.
+Equation: a subject counts for each regime that their actions fit, weighted by one over the
+    probability of those actions. Without recorded probabilities, that is each action's share among
+    those with the same earlier actions and the same choice, and the errors allow for estimating it.
+Assumptions: each stage was randomised. A missing final outcome is missing completely at random.
+Source: weighting and replication (Nahum-Shani and others, 2012), also where whole clusters were
+    randomised (NeCamp, Kilbourne and Almirall, 2017).
+"""
+
+from dataclasses import dataclass, replace
+from itertools import combinations
+
+import numpy as np
+
+from agents.estimating import jackknife
+from agents.estimating.arms import Arms
+from agents.estimating.design import Chunk
+from agents.estimating.regression import Regression, linear_design, regress
+from agents.inference.effects.comparison import Comparison
+from agents.inference.effects.estimates import Intervals, intervals
+from agents.inference.effects.options import Options
+from agents.inference.effects.outcomes import people, remaining_rewards
+from agents.inference.effects.propensities import propensities
+from agents.inference.effects.stages import courses_of
+from agents.inference.values.regimes import embedded_regimes
+from agents.nuisance.propensity import has_choice
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.dataset import ClusteredDataset
+
+MOST_FOR_ALL_PAIRS = 6  # regimes, which make 15 pairs. More are each compared with the first.
+
+
+@dataclass(frozen=True, eq=False)
+class _Decisions:
+    """The n rows in which a subject who finished the trial had a choice.
+
+    Attributes:
+        subjects: (n,) each one's position among those subjects.
+        cells: (n,) rows with the same stage, choice and earlier actions.
+        choices: (n,) rows of one cell that also share their action.
+        probabilities: (n,) of the actions taken.
+    """
+
+    rows: BoolArray
+    subjects: IntArray
+    cells: IntArray
+    choices: IntArray
+    probabilities: FloatArray
+
+    @staticmethod
+    def of(data: ClusteredDataset, starts: BoolArray) -> "_Decisions":
+        everyone = people(data)
+        position = np.full(everyone.max() + 1, -1)
+        position[everyone[starts]] = np.arange(starts.sum())
+        rows = has_choice(data) & (position[everyone] >= 0)
+        stages = data.stages[rows]
+        earlier = courses_of(data)[everyone[rows]] * (np.arange(data.n_stages) < stages[:, None])
+        cells = number_groups(stages, data.allowed.situation_of(data.states[rows]), *earlier.T)
+        probabilities = np.empty(len(cells))
+        for stage in np.unique(stages):
+            own = stages == stage
+            at_stage = data.subset(rows & (data.stages == stage))
+            probabilities[own] = propensities(at_stage, cells[own])
+        choices = number_groups(cells, data.actions[rows])
+        return _Decisions(rows, position[everyone[rows]], cells, choices, probabilities)
+
+    def weights(self, fits: BoolArray, n_subjects: int) -> FloatArray:
+        """(subjects,) for the regime that these (n,) decisions fit."""
+        n_misfits = np.bincount(self.subjects, ~fits, n_subjects)
+        log_probabilities = np.bincount(self.subjects, np.log(self.probabilities), n_subjects)
+        return np.exp(-log_probabilities) * (n_misfits == 0)
+
+    def leaves_a_branch_empty(self, fits: BoolArray, stages: IntArray) -> bool:
+        """Whether some came to a choice under the regime, and none of them went on with it."""
+        first_misfit = np.full(self.subjects.max() + 1, stages.max() + 1)
+        np.minimum.at(first_misfit, self.subjects[~fits], stages[~fits])
+        is_reached = np.bincount(self.cells, stages <= first_misfit[self.subjects]) > 0
+        return bool((is_reached & (np.bincount(self.cells, fits) == 0)).any())
+
+    def shifts_of_shares(self, influences: FloatArray, units: IntArray) -> FloatArray:
+        """(units,) how a mean moves because leaving a unit out also changes the actions' shares."""
+
+        def means_in(groups: IntArray) -> FloatArray:
+            return (np.bincount(groups, influences[self.subjects]) / np.bincount(groups))[groups]
+
+        moves = means_in(self.choices) - means_in(self.cells)
+        return np.bincount(units[self.subjects], moves, units.max() + 1).astype(float)
+
+
+def regime_means(data: ClusteredDataset, options: Options) -> tuple[Intervals, Intervals]:
+    """The regimes, numbered from 1, and their differences or log ratios. There may be none."""
+    arms = Arms.of(data)
+    regimes = embedded_regimes(data, arms)
+    outcomes = remaining_rewards(data)
+    starts = (data.stages == 0) & ~np.isnan(outcomes) & _misses_no_stage(data)
+    if len(regimes) < 2 or not (starts & has_choice(data)).any():
+        return {}, {}
+    subjects = Comparison.of(replace(data, rewards=outcomes), starts, options.strata).data
+    units = jackknife.units(subjects, options.over, 1)
+    design = linear_design(subjects, units)
+    decisions = _Decisions.of(data, starts)
+    situations = arms.allowed.situation_of(data.states[decisions.rows])
+
+    means = np.full(len(regimes), np.nan)
+    shifts = np.full((units.max() + 1, len(regimes)), np.nan)
+    for j, regime in enumerate(regimes.values()):
+        fits = arms.actions[regime[situations]] == data.actions[decisions.rows]
+        if decisions.leaves_a_branch_empty(fits, data.stages[decisions.rows]):
+            continue
+        weights = decisions.weights(fits, len(subjects))
+        found = regress(design, subjects.rewards, _constant, units, row_weights=weights)
+        means[j] = found.coefficients[0]
+        if np.ptp(units[weights > 0]):  # one unit alone shows no error
+            shifts[:, j] = found.shifts[:, 0]
+        if data.probabilities is None:
+            influences = weights * found.residuals / weights.sum()
+            shifts[:, j] += decisions.shifts_of_shares(influences, units)
+
+    names = [f"regime {j + 1}: {name}" for j, name in enumerate(regimes)]
+    found = Regression(means, shifts, np.bincount(units), np.empty(0))
+    return intervals(names, found, options), _differences(found, options)
+
+
+def _constant(chunk: Chunk) -> FloatArray:
+    return np.ones((1, len(chunk.arms)))
+
+
+def _misses_no_stage(data: ClusteredDataset) -> BoolArray:
+    """(N,) whether the row's subject has a row at every stage up to their last."""
+    has_row = courses_of(data) >= 0
+    returns = has_row[:, 1:] & ~has_row[:, :-1]
+    return returns.sum(axis=1)[people(data)] == 0
+
+
+def _differences(regimes: Regression, options: Options) -> Intervals:
+    means = regimes.coefficients
+    shifts = regimes.shifts
+    if options.scale == "log-ratio":
+        positive = np.where(means > 0, means, np.nan)
+        means = np.log(positive)
+        shifts = shifts / positive
+    pairs = list(combinations(range(len(means)), 2))
+    if len(means) > MOST_FOR_ALL_PAIRS:
+        pairs = pairs[: len(means) - 1]
+    first, second = np.array(pairs).T
+    found = replace(
+        regimes,
+        coefficients=means[second] - means[first],
+        shifts=shifts[:, second] - shifts[:, first],
+    )
+    return intervals([f"regime {j + 1} vs regime {i + 1}" for i, j in pairs], found, options)

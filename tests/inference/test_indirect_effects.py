@@ -25,7 +25,7 @@ def mates(spillover=0.0, n_sites=60, shared=0.0, seed=0):
     others = table.groupby(["site", "t"])[["a", "free"]].transform("sum") - table[["a", "free"]]
     share = others["a"] / others["free"].clip(lower=1)
     y = 0.3 * a + spillover * share + site % 2 + 0.5 * shock + 0.5 * rng.normal(size=len(t))
-    return table.assign(share=share, n_mates=others["free"], y=y)
+    return table.assign(share=share, y=y)
 
 
 @pytest.mark.parametrize(
@@ -41,9 +41,10 @@ def test_direct_and_indirect_effects_are_the_scenarios(scenario, direct, now, la
 
 
 def test_the_indirect_effect_equals_statsmodels():
-    table = mates(1.0)
+    table = mates()
     table["a"] = np.random.default_rng(0).integers(2, size=len(table))
     table["share"] = (table.groupby(["site", "t"])["a"].transform("sum") - table["a"]) / 4
+    table["y"] += table["share"]
     found = effects(table, **ROLES, correlation="independence")
     x = sm.add_constant(table[["a", "share"]].to_numpy())
     model = sm.GEE(table["y"].to_numpy(), x, table["site"].to_numpy()).fit(cov_type="bias_reduced")

@@ -50,6 +50,7 @@ nav:
       - effects.md
       - studies.md
       - lasting.md
+      - interference.md
       - inference.md
   - For researchers:
       - environments.md

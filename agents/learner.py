@@ -8,23 +8,20 @@ import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol, TypeAlias, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
 from agents.nuisance.specification import Lasting, Options, Specification, specify
-from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import fraction, option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Schema
-from clustered_mdp.policies import Policy
-
-QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
-"""(n, d) states and (n,) availability -> (n, actions), with −∞ where one is not allowed."""
+from clustered_mdp.policies import Policy, QValues
 
 USUAL_GAMMA = 0.9  # the paper's, for a process with no end
 

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import FloatArray, IntArray
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_floats
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.spaces import to_batch
@@ -29,6 +29,9 @@ PolicyLike: TypeAlias = Predictor | Callable[..., ArrayLike] | None
 
 Policy: TypeAlias = Any
 """A `PolicyLike` that is not type-checked, for code that reads more of it than `predict`."""
+
+QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
+"""(n, d) states and (n,) availability -> (n, actions), with −∞ where one is not allowed."""
 
 
 def cluster_size_of(policy: object) -> int:

@@ -131,6 +131,8 @@ def evaluate(
         bool | None, typer.Option(help="By default, on if the policy was learned on these data.")
     ] = None,
     lasting: options.Lasting = None,
+    carryover: options.Carryover = None,
+    spillover: options.Spillover = None,
     json: options.Json = False,
     **table: Any,
 ) -> None:
@@ -149,13 +151,15 @@ def evaluate(
         dataset = options.dataset(data, given)
     with ignoring(WithheldWarning):  # the verdict is printed
         how: dict[str, Any] = {"over": over, "cross_fit": cross_fit, "lasting": lasting}
+        how |= {"carryover": carryover or "auto", "spillover": spillover or "auto"}
         found = agents.evaluate(agent, dataset, gamma, **how)
     if json:
         return echo_json(terminal.evaluation_json(found) | {"transitions": len(dataset)})
+    findings = [*heterogeneity(found.lasting), *found.findings]
     text = terminal.paragraphs(
-        terminal.verdict_text(found.verdict, found.findings, found, dataset),
+        terminal.verdict_text(found.verdict, findings, found, dataset),
         dataset.summary(),
-        terminal.findings_text([*heterogeneity(found.lasting), *found.findings]),
+        terminal.findings_text(findings),
         terminal.evaluation_text(found, dataset),
     )
     typer.echo(text)

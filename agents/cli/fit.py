@@ -28,6 +28,8 @@ AGENT_OPTIONS = (
     "correlation",
     "phi_star",
     "lasting",
+    "carryover",
+    "spillover",
     "cautious",
 )
 
@@ -62,6 +64,8 @@ def fit(
         str, typer.Option(help="The regressor in φ*: linear or kernel.")
     ] = "linear",
     lasting: options.Lasting = None,
+    carryover: options.Carryover = None,
+    spillover: options.Spillover = None,
     cautious: Annotated[
         bool, typer.Option("--cautious", help="Leave the baseline only for a clear gain.")
     ] = False,

@@ -49,6 +49,12 @@ Lasting = Annotated[
     str | None,
     typer.Option(help="Subject, cluster and period effects: auto, none, within or steps."),
 ]
+Carryover = Annotated[
+    str | None, typer.Option(help="Effects of earlier actions beyond the state: auto or none.")
+]
+Spillover = Annotated[
+    str | None, typer.Option(help="Effects of cluster mates' actions: auto or none.")
+]
 Metric = Annotated[
     str, typer.Option(help="regret, regret_discounted, value, value_discounted or fit_seconds.")
 ]

@@ -9,15 +9,16 @@ import numpy as np
 import pandas as pd
 
 from agents.inference.evaluation import Evaluation
-from agents.inference.verdict import Verdict, causes_in
-from agents.inference.wording import Scale, headline
+from agents.inference.scale import Scale
+from agents.inference.verdict import Verdict, beside_verdict
+from agents.inference.wording import headline
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import LARGE, number
 from clustered_mdp.data.dataset import ClusteredDataset
 
 WIDTH = 100
 DIGITS = 5
-LABELS = {"ok": "  fine     ", "caution": "  CAUTION  ", "withhold": "  CAUTION  "}
+LABELS = {"ok": "  fine     ", "caution": "  CAUTION  ", "withhold": "  BECAUSE  "}
 
 
 def wrapped(text: str, label: str = "") -> str:
@@ -45,13 +46,14 @@ def verdict_text(
     data: ClusteredDataset,
 ) -> str:
     lines = [wrapped(f"Verdict: {verdict}. {headline(verdict, evaluation, data)}")]
-    lines += [wrapped(cause, "  - ") for cause in causes_in(findings)]
+    lines += [wrapped(each.text, LABELS[each.severity]) for each in beside_verdict(findings)]
     return "\n".join(lines)
 
 
 def findings_text(findings: Sequence[Finding]) -> str:
     """Those that the verdict has not given already."""
-    rest = [finding for finding in findings if finding.severity != "withhold"]
+    given = beside_verdict(findings)
+    rest = [finding for finding in findings if finding not in given]
     return "\n".join(wrapped(finding.text, LABELS[finding.severity]) for finding in rest)
 
 

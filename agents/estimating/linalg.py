@@ -13,9 +13,13 @@ NEGLIGIBLE_EIGENVALUE = 1e-9
 TINY = 1e-300  # keeps a denominator above zero
 
 
-def independent_features(gram: FloatArray) -> IntArray:
-    """The features that are no combination of earlier ones, from their Gram matrix."""
-    floor = COLLINEAR * gram.diagonal()
+def independent_features(gram: FloatArray, floor: FloatArray | None = None) -> IntArray:
+    """The features that are no combination of earlier ones, from their Gram matrix.
+
+    Each must keep more than its `floor` of its sum of squares.
+    """
+    if floor is None:
+        floor = COLLINEAR * gram.diagonal()
     with suppress(np.linalg.LinAlgError):  # the usual case, and far faster
         if (np.linalg.cholesky(gram).diagonal() ** 2 > floor).all():
             return np.arange(len(gram))

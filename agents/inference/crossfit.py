@@ -1,7 +1,10 @@
 """Cross-fitting: each fold of the data judges a policy that was learned without it.
 
 A policy that is judged on its own training data looks better than it is, because it has fitted
-their noise. Source: Chernozhukov and others (2018), with whole clusters in each fold.
+their noise. So the estimand is the mean value of the K policies that were each learned without one
+fold, which is a little below that of the policy from all the data. Only the policy is cross-fitted:
+each is then valued on all rows, and each unit's part is taken from the policy that never saw it.
+Folds hold whole units of the jackknife, which are clusters unless those are too few.
 """
 
 from collections.abc import Iterator, Sequence
@@ -9,10 +12,11 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from agents.estimating.arms import arm_weights
 from agents.inference.values.choices import Choices
 from agents.inference.values.estimator import Estimate
 from agents.learner import HeldOut, Learner, Training, declaration_of, owner_of, refitted
-from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.arrays import Array, IntArray
 from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -21,10 +25,9 @@ from clustered_mdp.policies import Policy
 
 MOST_FOLDS = 10  # each policy then has nine tenths of the data, and is much like the whole fit
 LONG = 20_000  # rows, from which a progress bar is shown
-NEARLY_EVERYONE = 0.9
-# Two datasets overlap if this share of the rows that carry the same labels are the same. Separate
-# simulations share their labels too, and where states are few, some rows by chance.
-SAME_ROWS = 0.9
+NEARLY_ALL = 0.9
+# Rounded states can recur in separate datasets. If fewer rows than this do, they flatter nothing.
+CHANCE_RECURRENCE = 0.1
 
 
 def folds_of_units(data: ClusteredDataset, units: IntArray, most: int = MOST_FOLDS) -> IntArray:
@@ -45,18 +48,23 @@ def has_seen(training: Training, data: ClusteredDataset) -> bool:
         return True
     if training.data is None:
         return False
-    shared = _labelled_rows(training.data).merge(_labelled_rows(data), on="label")
-    return len(shared) > 0 and (shared["row_x"] == shared["row_y"]).mean() > SAME_ROWS
+    theirs = _hashed_rows(training.data)
+    ours = _hashed_rows(data)
+    if ours["row"].nunique() > NEARLY_ALL * len(ours):  # rows this varied seldom recur by chance
+        return bool(ours["row"].isin(theirs["row"]).mean() > CHANCE_RECURRENCE)
+    # Where states are few, rows recur anyway, and only their labels can tell.
+    shared = theirs.merge(ours, on="label")
+    return len(shared) > 0 and (shared["row_x"] == shared["row_y"]).mean() > NEARLY_ALL
 
 
-def _labelled_rows(data: ClusteredDataset) -> pd.DataFrame:
-    """A hash of each row's labels, and one of its values."""
+def _hashed_rows(data: ClusteredDataset) -> pd.DataFrame:
+    """A hash of each row's labels, and one of its transition, whatever the reward's units."""
     labels = pd.DataFrame({"cluster": data.clusters, "subject": data.subjects, "time": data.times})
-    values = pd.DataFrame(np.column_stack([data.states, data.actions, data.rewards]))
+    transitions = pd.DataFrame(np.column_stack([data.states, data.actions, data.next_states]))
     return pd.DataFrame(
         {
             "label": pd.util.hash_pandas_object(labels, index=False),
-            "row": pd.util.hash_pandas_object(values, index=False),
+            "row": pd.util.hash_pandas_object(transitions, index=False),
         }
     )
 
@@ -84,12 +92,14 @@ def _refits(learner: Learner, data: ClusteredDataset, fold: IntArray) -> Iterato
 
 
 def combined(by_fold: Sequence[Estimate], fold: IntArray | None) -> Estimate:
-    """The mean of each unit's jackknife pseudo-value, under the policy learned without its fold.
+    """One estimate from each fold's, given the (n,) fold of each unit, or None for one policy.
 
-    To first order a pseudo-value holds its own unit's noise alone, which that policy never saw.
-    The folds still depend on each other through their policies, which adds some variance. It grows
-    with the share of states whose action is in doubt, and between independent datasets that share
-    is √(K − 1) times what it is between K folds.
+    A unit's pseudo-value is the estimate plus the unit's influence. To first order it holds that
+    unit's noise alone. Each is taken under the policy that never saw the unit, and they are
+    averaged. The folds still depend on each other through their policies. The extra variance for
+    that is an approximation, whose coverage docs/validation.md gives: it is the variance that the
+    policies' differences cause, times √(K − 1), since policies from independent datasets disagree
+    in that many times more states than those of K folds do.
     """
     if fold is None:
         return by_fold[0]
@@ -99,17 +109,32 @@ def combined(by_fold: Sequence[Estimate], fold: IntArray | None) -> Estimate:
     pseudo_values = values[fold] + influences[fold, np.arange(n_units)]
     between_folds = influences - influences.mean(axis=0)
     extra_variance = np.sqrt(len(by_fold) - 1) * between_folds.var(axis=1, ddof=1).mean() / n_units
+    extra_variance += np.mean([each.extra_variance for each in by_fold])
     mean = pseudo_values.mean()
     return Estimate(mean, pseudo_values - mean, float(extra_variance))
 
 
-def picks_one_action(by_fold: Sequence[Choices], n_actions: int) -> bool:
-    """Whether all folds give nearly everyone the same action.
+def held_out_choices(by_fold: Sequence[Choices], fold_of_rows: IntArray, n_arms: int) -> Choices:
+    """In each row, the choices of the policy that never saw it."""
 
-    Holding data out then protects against nothing: the action that looks best is picked, and is
-    judged on the same contrast. A gain by chance is twice as likely, since either action could have
-    won. So the interval must leave half as much in each tail.
+    def picked(choices: list[Array]) -> Array:
+        if any(each.ndim > 1 for each in choices):
+            choices = [arm_weights(each, n_arms) for each in choices]
+        found = choices[0].copy()
+        for k, own in enumerate(choices):
+            found[..., fold_of_rows == k] = own[..., fold_of_rows == k]
+        return found
+
+    return Choices(picked([each.now for each in by_fold]), picked([each.then for each in by_fold]))
+
+
+def picks_one_action(by_fold: Sequence[Choices], n_actions: int) -> bool:
+    """Whether nearly all decisions, over all folds, go to one action.
+
+    Then leaving a fold out seldom changes the pick, so the pick has in effect seen the contrast
+    that judges it. If no action is better, a gain by chance is about twice as likely as the level
+    says, because the winner could have been another. `evaluate` widens the interval for that.
     """
     arms = [each.now if each.now.ndim == 1 else each.now.argmax(axis=0) for each in by_fold]
     counts = np.bincount(np.hstack(arms), minlength=n_actions)[:n_actions]
-    return bool(counts.max() > NEARLY_EVERYONE * counts.sum())
+    return bool(counts.max() > NEARLY_ALL * counts.sum())

@@ -8,7 +8,7 @@ import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks import bounds, robustness
+from agents.inference.checks import bounds, interference, model_free, robustness
 from agents.inference.checks.data import data_warnings, linked_rows
 from agents.inference.policies import check_compatible, dataset_for
 from agents.inference.rules import Rule
@@ -23,7 +23,13 @@ from agents.learner import (
     owner_of,
     specification_for,
 )
-from agents.nuisance.specification import Lasting, LastingOption, Options
+from agents.nuisance.specification import (
+    InterferenceOption,
+    Lasting,
+    LastingOption,
+    Options,
+    with_interference,
+)
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -62,6 +68,9 @@ class Evaluation:
         caution: says so if the two methods disagree, and is otherwise empty.
         findings: the checks behind the verdict, each with a `code`, a `severity`, a `message` and
             a `remedy`.
+        model_free: the first-order gain over the behaviour from the randomisation alone, in the
+            subject's "own" rewards and in the whole "cluster"'s, with `estimate`, `se`, `lower` and
+            `upper`. It is None if the actions were not randomised.
     """
 
     estimate: float
@@ -78,6 +87,7 @@ class Evaluation:
     effective_size: float | None = None
     caution: str = ""
     findings: tuple[Finding, ...] = ()
+    model_free: pd.DataFrame | None = None
 
 
 def evaluate(
@@ -90,6 +100,8 @@ def evaluate(
     cross_fit: bool | None = None,
     correlation: Any = None,
     lasting: LastingOption | None = None,
+    carryover: InterferenceOption = "auto",
+    spillover: InterferenceOption = "auto",
 ) -> Evaluation:
     """A policy's value by fitted Q-evaluation, with jackknife intervals and a verdict.
 
@@ -106,6 +118,7 @@ def evaluate(
             fitted yet. For any other object with a `fit`, the verdict is withheld until you say.
         correlation: by default the agent's own, or "exchangeable".
         lasting: as for `GFQI`. By default "auto", whatever the policy, unless it names a method.
+        carryover, spillover: as for `GFQI`. The model-free check is made even under "none".
     """
     data = dataset_for(policy, data)
     if isinstance(policy, str):
@@ -121,10 +134,12 @@ def evaluate(
             findings.append(UNKNOWN_TRAINING_DATA)
 
     # Choose the estimator.
-    specification = specification_for(declared, data, gamma, _options(declared, lasting))
+    options = Options(lasting or _lasting_for(declared), carryover, spillover)
+    specification = specification_for(declared, data, gamma, options)
+    specification = with_interference(specification, data, gamma)
     if correlation is None:
         correlation = declared.correlation or "exchangeable"
-    setting = Setting.of(data, specification.safe, gamma, correlation, over)
+    setting = Setting.of(data, specification, gamma, correlation, over)
     t = setting.critical_value(level)
 
     # Ask the policy, or each fold's policy, what it would have done, and value that.
@@ -142,8 +157,13 @@ def evaluate(
         t = setting.critical_value((1 + level) / 2)
     values = setting.estimator.values(choices)
     value = crossfit.combined(values.policies, fold)
-    interval = (value * data.sign).interval(t)
-    differences = _differences(value, values, data, t)
+    own_choices = choices[0]
+    if fold is not None:
+        own_choices = crossfit.held_out_choices(choices, fold[setting.units], len(setting.arms))
+    margins = interference.margins(own_choices, setting, specification, options)
+    interval = margins["behaviour"].signed(data.sign).widen((value * data.sign).interval(t))
+    differences = _differences(value, values, margins, data, t)
+    check = model_free.check(own_choices, value - values.behaviour, setting, gamma, t)
     robust = robustness.doubly_robust(values, value, setting, fold, t)
 
     # Check, and give the verdict.
@@ -155,7 +175,8 @@ def evaluate(
         findings.append(bounds.UNSTABLE_VALUE)
     else:
         findings += bounds.value_range(value.value, interval["se"], data, gamma)
-    findings += robust.findings
+    findings += interference.findings(specification, options, declared)
+    findings += robust.findings + check.findings
     warn_if_withheld(findings)
     if setting.too_few_units:  # which has had its own warning
         findings.append(Finding("too-few-clusters", "withhold", setting.too_few_units))
@@ -168,12 +189,13 @@ def evaluate(
         gamma=gamma,
         cross_fitted=cross_fit,
         lasting=specification.lasting,
-        verdict=verdict_on(differences.loc["behaviour", "lower"], findings),
+        verdict=verdict_on(differences.loc["behaviour", "lower"] > 0 and check.supports, findings),
         causes=causes_in(findings),
         doubly_robust=robust.table,
         effective_size=robust.effective_size,
         caution=robust.caution,
         findings=tuple(findings),
+        model_free=check.table,
     )
 
 
@@ -183,22 +205,26 @@ def _needs_cross_fitting(declared: Declaration, data: ClusteredDataset) -> bool:
     return declared.training is None or crossfit.has_seen(declared.training, data)
 
 
-def _options(declared: Declaration, lasting: LastingOption | None) -> Options:
+def _lasting_for(declared: Declaration) -> LastingOption:
     """A value must be right even if the learner took the paper's assumptions on trust."""
-    if lasting is None:
-        own = declared.options.lasting if declared.options else "none"
-        lasting = "auto" if own == "none" else own
-    return Options(lasting=lasting)
+    own = declared.options.lasting if declared.options else "none"
+    return "auto" if own == "none" else own
 
 
-def _differences(value: Estimate, values: Values, data: ClusteredDataset, t: float) -> pd.DataFrame:
+def _differences(
+    value: Estimate,
+    values: Values,
+    margins: dict[str, interference.Margins],
+    data: ClusteredDataset,
+    t: float,
+) -> pd.DataFrame:
     rounding = ROUNDING_OF_REWARDS * np.abs(data.rewards).max() + ROUNDING_OF_VALUE * abs(
         value.value
     )
     rows = {}
     for name, other in {"behaviour": values.behaviour, **values.fixed}.items():
         gain = _without_rounding(value - other, rounding)
-        rows[name] = {"value": data.sign * other.value} | gain.interval(t)
+        rows[name] = {"value": data.sign * other.value} | margins[name].widen(gain.interval(t))
     return pd.DataFrame(rows).T.rename_axis("against")
 
 

@@ -35,7 +35,7 @@ def ranking(
         gamma = declaration_of(next(iter(named.values()))).gamma
     gamma = discount(gamma, data)
     specification = specify(data, gamma, options)
-    setting = Setting.of(data, specification.safe, gamma, correlation, over)
+    setting = Setting.of(data, specification, gamma, correlation, over)
     t = setting.critical_value(level)
 
     fold = crossfit.folds_of_units(data, setting.units, whole_number("folds", folds, least=2))

@@ -1,4 +1,4 @@
-"""The one verdict on a policy. It follows from the findings and the gain's lower bound alone."""
+"""The one verdict on a policy. It follows from the findings and from whether the gain is clear."""
 
 from collections.abc import Iterable
 from typing import Literal, TypeAlias
@@ -8,16 +8,25 @@ from clustered_mdp.common.findings import Finding
 
 Verdict: TypeAlias = Literal["gain", "no clear gain", "withheld"]
 
+MODEL_FREE = "model-free"  # the code of the check that every verdict shows
+
 
 def causes_in(findings: Iterable[Finding]) -> tuple[str, ...]:
     """The reasons to withhold, each with its remedy."""
     return tuple(finding.text for finding in findings if finding.severity == "withhold")
 
 
-def verdict_on(lower_bound: float, findings: Iterable[Finding]) -> Verdict:
+def beside_verdict(findings: Iterable[Finding]) -> list[Finding]:
+    """All that could reverse the decision, gravest first, and then the model-free check."""
+    order = {"withhold": 0, "caution": 1, "ok": 2}
+    shown = [each for each in findings if each.severity != "ok" or each.code == MODEL_FREE]
+    return sorted(dict.fromkeys(shown), key=lambda finding: order[finding.severity])
+
+
+def verdict_on(is_clear: bool, findings: Iterable[Finding]) -> Verdict:
     if causes_in(findings):
         return "withheld"
-    return "gain" if lower_bound > 0 else "no clear gain"
+    return "gain" if is_clear else "no clear gain"
 
 
 def warn_if_withheld(findings: Iterable[Finding]) -> None:

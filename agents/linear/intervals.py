@@ -55,6 +55,7 @@ class Intervals:
 
     get_fit: Callable[[], Fit] | None  # None for a saved policy, which brings both kinds
     known: dict[str, Uncertainty] = field(default_factory=dict)
+    finish: Callable[[Uncertainty], Uncertainty] | None = None  # adds what the fit left out
 
     @cached_property
     def _unshrunk(self) -> Fit:
@@ -74,7 +75,8 @@ class Intervals:
             units = jackknife.units(fit.data, over, fit.q.aliased.size)
             root = jackknife.covariance_root(coefficient_shifts(fit, units))
             center = fit.q.coefficients.ravel()
-            self.known[over] = Uncertainty(center, root, np.bincount(units), over)
+            spread = Uncertainty(center, root, np.bincount(units), over)
+            self.known[over] = self.finish(spread) if self.finish else spread
         return self.known[over]
 
     def to_json(self) -> list[dict[str, Any]]:

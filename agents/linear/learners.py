@@ -9,7 +9,7 @@ Source: Hu, Wang, Wu and Shi, "Generalized Fitted Q-Iteration with Clustered Dat
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any, Literal
@@ -32,10 +32,11 @@ from agents.estimating.stages import Staged, has_separate_stages
 from agents.estimating.transformers import Transformed
 from agents.learner import Declaration, HeldOut, refitted
 from agents.linear import caution, comparison, intervals, selection
+from agents.linear.balancing import balanced, with_prices
 from agents.linear.fitting import Fit, Settings
 from agents.linear.holdout import without_each_fold
 from agents.linear.model import QFunction
-from agents.nuisance.specification import Lasting, LastingOption, Options
+from agents.nuisance.specification import InterferenceOption, Lasting, LastingOption, Options
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, unknown, whole_number
 from clustered_mdp.common.exceptions import (
@@ -63,6 +64,9 @@ class LinearAgent(Agent):
     basis: Any = None
     lasting: LastingOption | None = None
     cautious: bool = False
+    _: KW_ONLY
+    carryover: InterferenceOption | None = None
+    spillover: InterferenceOption | None = None
 
     # Fitting
 
@@ -90,13 +94,16 @@ class LinearAgent(Agent):
     def _options(self) -> Options:
         """An option that is left unset follows the degree: the paper's keep its assumptions."""
         usual: Any = "auto" if self.degree == "auto" else "none"
-        return Options(lasting=self.lasting or usual)
+        return Options(self.lasting or usual, self.carryover or usual, self.spillover or usual)
 
     def _fit(self, data: ClusteredDataset) -> None:
         fit = selection.fit(data, self.degree, self.basis, self._settings())
         self.fit_: Fit | None = fit
-        self.model_ = fit.q
+        credit = fit.specification.credit
+        self.model_ = balanced(fit.q, credit)
         self._intervals = intervals.Intervals(lambda: fit)
+        if credit:
+            self._intervals.finish = partial(with_prices, plain=fit.q, q=self.model_, credit=credit)
         self.correlation_ = fit.solution.weights.correlation
         self.rho_ = float(getattr(self.correlation_, "rho", np.nan))
         self.converged_ = fit.solution.converged
@@ -236,10 +243,10 @@ class LinearAgent(Agent):
         """Only the Q-functions are handed on, since they hold no copy of the data."""
         if self.degree == "auto" and self.phi_star == "linear":
             fit = getattr(self, "fit_", None)
-            if fit is None or fit.data is not data:
+            if fit is None or self._data is not data:
                 fit = refitted(self, data).fit_
             for q in without_each_fold(fit, fold):
-                yield HeldOut(q, fit.solution.converged)
+                yield HeldOut(balanced(q, fit.specification.credit), fit.solution.converged)
         else:
             for k in range(fold.max() + 1):
                 agent = refitted(self, data.subset(fold != k))
@@ -321,6 +328,10 @@ class GFQI(LinearAgent):
             G-estimation. By default it is "auto" under `degree="auto"`, and otherwise "none".
         cautious: leave the baseline only where the lower bound of the gain over it is
             positive, and nowhere if that holds in so few states that it may be chance.
+        carryover: "auto" tests whether earlier actions matter beyond the state, and allows for
+            that. "none" is the paper's assumption. The default follows the degree, as above.
+        spillover: the same for the actions of cluster mates. If those matter, the policy serves
+            the cluster's total.
 
     Attributes:
         rho_: the estimated correlation of TD errors within a block.
@@ -338,6 +349,9 @@ class AGTD(LinearAgent):
 
     correlation: Structure | WorkingCorrelation = "independence"
     lasting: LastingOption | None = "none"
+    _: KW_ONLY
+    carryover: InterferenceOption | None = "none"
+    spillover: InterferenceOption | None = "none"
 
     def _settings(self) -> Settings:
         settings = super()._settings()

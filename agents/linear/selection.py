@@ -34,6 +34,7 @@ CV_LONG = 50_000  # rows, from which a progress bar is shown
 def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings) -> Fit:
     """The paper's fit is the answer if the specification tests pass, and otherwise a pilot."""
     specification = specify(data, settings.gamma, settings.options)
+    data = specification.credited(data)
     adjustment = specification.precise
     if adjustment is None:
         return replace(

@@ -184,14 +184,17 @@ class HeterogeneityTests:
     @cached_property
     def effects_fade(self) -> bool:
         """Whether an error, against later ones, goes with the recent past against the remote."""
-        series = self.series
-        blocks = self.data.blocks.index
         errors = self._errors_within_subjects
-        recent = series.past(FADING_DECAY**series.lags) @ (series.backward @ errors)
-        scores = [
-            z_scores((series.forward @ each) * recent, blocks)
-            for each in (errors, less_means(blocks, errors))
-        ]
+        return self._go_together(self.series.forward @ errors, self.series.backward @ errors)
+
+    def deviations_fade(self, deviations: FloatArray) -> bool:
+        """The same, from errors that are forward deviations, which are otherwise uncorrelated."""
+        return self._go_together(deviations, deviations)
+
+    def _go_together(self, present: FloatArray, past: FloatArray) -> bool:
+        blocks = self.data.blocks.index
+        recent = self.series.past(FADING_DECAY**self.series.lags) @ past
+        scores = [z_scores(x * recent, blocks) for x in (present, less_means(blocks, present))]
         return bool(significant(np.array(scores), LEVEL_OF_FADING).any())
 
     @cached_property

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.estimating.arms import Arms, arm_weights
-from agents.estimating.basis import Basis
+from agents.estimating.basis import Basis, in_pieces
 from agents.estimating.products import ByArm
 from agents.estimating.stages import basis_of_size
 from agents.nuisance.logistic import fit_logistic, masked_softmax
@@ -141,6 +141,9 @@ class PropensityModel:
         taken = arms.of_actions(data.actions[rows])
         return replace(model, coefficients=fit_logistic(features, taken, allowed))
 
+    def with_recorded(self, recorded: FloatArray | None) -> "PropensityModel":
+        return replace(self, recorded=recorded)
+
     def _features(self, states: FloatArray, previous: IntArray | None) -> FloatArray:
         if previous is None:
             return self.basis(states)
@@ -177,6 +180,10 @@ class PropensityModel:
         # Only one of several probabilities is known, so reweight to the model's and centre there.
         reweighting = (taken * estimated).sum(axis=0) / propensity
         return (taken - estimated)[1:] * reweighting * random
+
+    def centred_in_pieces(self, data: ClusteredDataset) -> FloatArray:
+        """`centred` for all rows, without holding all of their features."""
+        return np.hstack([self.centred(data, rows) for rows in in_pieces(np.arange(len(data)))])
 
     def excess_weight(self, data: ClusteredDataset, rows: Rows, policies: FloatArray) -> FloatArray:
         """(J, n) π(A | S) / p − 1, for policies with these (J, arms, n) probabilities."""

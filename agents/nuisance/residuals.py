@@ -1,6 +1,6 @@
 """The residuals that the specification tests look at: of the reward, next state and action."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,15 +42,20 @@ class Residuals:
     data: ClusteredDataset  # whole series, of about SAMPLE rows at most
     series: Series
     arms: Arms
+    rows: IntArray  # where those lie in the whole dataset
 
     @staticmethod
     def of(data: ClusteredDataset) -> "Residuals":
         series = Series.of(data.cluster_index, data.subjects, data.times)
         arms = Arms.of(data)
         if len(data) <= WORTH_SAMPLING:
-            return Residuals(data, series, arms)
-        rows = sample_groups(data, series.index, SAMPLE)
-        return Residuals(data.subset(rows), series.take(rows), arms)
+            return Residuals(data, series, arms, np.arange(len(data)))
+        rows = np.flatnonzero(sample_groups(data, series.index, SAMPLE))
+        return Residuals(data.subset(rows), series.take(rows), arms, rows)
+
+    def with_rewards(self, rewards: FloatArray) -> "Residuals":
+        """For the same sample of a dataset that has these (N,) rewards."""
+        return replace(self, data=replace(self.data, rewards=rewards[self.rows]))
 
     @cached_property
     def outcomes(self) -> FloatArray:
@@ -89,7 +94,7 @@ class Residuals:
         taken = self.data.actions == self.arms.actions[:, None]
         residuals = (taken - self.propensity.estimated(self.data.states))[1:].T
         free = has_choice(self.data)[:, None]
-        return self._less_state_means(residuals * free) * free
+        return self.less_state_means(residuals * free) * free
 
     def unexplained(self, y: FloatArray, x: FloatArray) -> FloatArray:
         """The outcomes y less their regression on x, in the columns that have noise."""
@@ -100,7 +105,7 @@ class Residuals:
         if data.n_stages:  # but a study's last reward is one like the others, or the only one
             counts = counts | (data.stages == data.n_stages - 1)[:, None]
             residuals[:, :1] = linalg.residuals(y[:, :1] * counts, x * counts)
-        return self.with_noise(self._less_state_means(residuals))
+        return self.with_noise(self.less_state_means(residuals))
 
     def with_noise(self, residuals: FloatArray) -> FloatArray:
         """Only the columns that hold real noise."""
@@ -130,6 +135,6 @@ class Residuals:
     def _state_numbers(self) -> IntArray | None:
         return repeated_states(self.data)
 
-    def _less_state_means(self, x: FloatArray) -> FloatArray:
+    def less_state_means(self, x: FloatArray) -> FloatArray:
         """Where states repeat, what the basis misses of each can be taken out exactly."""
         return x if self._state_numbers is None else less_means(self._state_numbers, x)

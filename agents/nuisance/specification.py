@@ -9,7 +9,14 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 from agents.nuisance.heterogeneity import HeterogeneityTests
-from agents.nuisance.propensity import PropensityModel, propensities_vary, recorded_propensities
+from agents.nuisance.interference.credit import Credit
+from agents.nuisance.interference.tests import InterferenceTests
+from agents.nuisance.propensity import (
+    PropensityModel,
+    Recorded,
+    propensities_vary,
+    recorded_propensities,
+)
 from agents.nuisance.residuals import Residuals
 from agents.nuisance.truncation import truncation_horizon
 from clustered_mdp.common.checks import unknown
@@ -18,6 +25,7 @@ from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
 
 LastingOption: TypeAlias = Literal["auto", "none", "within", "steps"]
+InterferenceOption: TypeAlias = Literal["auto", "none"]
 
 SLOW_STEPS = 7  # where effects linger this long, comparisons within subjects are weak
 # Shares of the actions' variance. With less within subjects, or more between periods, what is
@@ -38,8 +46,15 @@ class Options:
     """Which of the paper's assumptions the user wants tested. The defaults keep them all."""
 
     lasting: LastingOption = "none"
+    carryover: InterferenceOption = "none"
+    spillover: InterferenceOption = "none"
 
     def __post_init__(self) -> None:
+        for name in ("carryover", "spillover"):
+            if getattr(self, name) not in get_args(InterferenceOption):
+                raise unknown(
+                    f"choice of {name}", getattr(self, name), get_args(InterferenceOption)
+                )
         if self.lasting not in get_args(LastingOption):
             raise unknown("choice of lasting", self.lasting, get_args(LastingOption))
 
@@ -97,20 +112,72 @@ class Specification:
     """The policy rests on the more precise of two adjustments, and intervals on the safer one.
 
     Both are None where the paper's estimator will do.
+
+    Attributes:
+        interference: the tests for carry-over and spill-over, if they were run.
+        credit: how those are allowed for, if any were found.
     """
 
     lasting: Lasting = field(default_factory=Lasting)
     precise: Adjustment | None = None
     safe: Adjustment | None = None
+    interference: InterferenceTests | None = None
+    credit: Credit | None = None
+
+    def credited(self, data: ClusteredDataset) -> ClusteredDataset:
+        """The data to fit and to value on, given those that were tested."""
+        return data if self.credit is None else self.credit.data
 
 
 def specify(data: ClusteredDataset, gamma: float, options: Options) -> Specification:
     """Run the tests and choose the estimator, unless the options have chosen it."""
-    option = options.lasting
-    if option == "none":
+    if options == Options():
         return Specification()
     tests = HeterogeneityTests(Residuals.of(data))
-    recorded, note = recorded_propensities(data)
+    recorded = recorded_propensities(data)
+    interference = None
+    credit = None
+    if "auto" in (options.carryover, options.spillover):
+        interference = InterferenceTests.of(data, tests, recorded, gamma)
+        credit = _credit(interference, gamma, options)
+    if interference and credit:
+        # A dose looks like a subject effect that fades, so ask about those again without it.
+        tests_again = HeterogeneityTests(tests.residuals.with_rewards(credit.data.rewards))
+        credit_again = _credit(interference.given(tests_again), gamma, options)
+        if credit_again:
+            credit = credit_again
+            interference = credit.tests
+        tests = tests_again
+    specification = Specification()
+    if options.lasting != "none":
+        specification = _for_heterogeneity(data, tests, recorded, gamma, options.lasting)
+    return replace(specification, interference=interference, credit=credit)
+
+
+def _credit(tests: InterferenceTests, gamma: float, options: Options) -> Credit | None:
+    mask = tests.to_allow_for(options.carryover == "auto", options.spillover == "auto")
+    return Credit(tests, mask, gamma) if mask.any() else None
+
+
+def with_interference(
+    specification: Specification, data: ClusteredDataset, gamma: float
+) -> Specification:
+    """With the estimates of carry-over and spill-over, also where they are not allowed for."""
+    if specification.interference:
+        return specification
+    tests = HeterogeneityTests(Residuals.of(data))
+    interference = InterferenceTests.of(data, tests, recorded_propensities(data), gamma)
+    return replace(specification, interference=interference)
+
+
+def _for_heterogeneity(
+    data: ClusteredDataset,
+    tests: HeterogeneityTests,
+    propensities: Recorded,
+    gamma: float,
+    option: LastingOption,
+) -> Specification:
+    recorded, note = propensities
     answers = {
         "subjects": tests.subject_effects,
         "clusters": tests.cluster_effects,
@@ -122,7 +189,7 @@ def specify(data: ClusteredDataset, gamma: float, options: Options) -> Specifica
     if not found and option == "auto":
         return Specification(Lasting(message=NOTHING_FOUND, caution=" ".join(cautions)))
 
-    propensity = replace(tests.residuals.propensity, recorded=recorded)
+    propensity = tests.residuals.propensity.with_recorded(recorded)
     precise = safe = Adjustment(propensity, tests.period_effects)
     fades = False
     if tests.subject_effects or tests.cluster_effects or option != "auto":

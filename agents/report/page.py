@@ -20,7 +20,9 @@ from agents.inference.checks.diagnosis import as_table
 from agents.inference.effects.outcomes import with_final_outcomes
 from agents.inference.effects.table import NothingToCompare, of_dataset
 from agents.inference.examination import Examination, examine
-from agents.inference.wording import Scale, headline, outcome
+from agents.inference.scale import Scale
+from agents.inference.verdict import beside_verdict
+from agents.inference.wording import headline, outcome
 from agents.nuisance.propensity import has_choice
 from agents.report.plots import plot_cluster_effects, plot_contrast
 from agents.report.profiles import at_stage, importances
@@ -91,6 +93,7 @@ def render(agent: Agent, data: ClusteredDataset, examination: Examination, over:
         outcome=outcome(data),
         verdict=examination.verdict,
         causes=examination.causes,
+        beside_verdict=beside_verdict(examination.findings),
         headline=headline(examination.verdict, evaluation, data),
         evaluation=evaluation,
         diagnostics=as_table(examination.diagnostics),

@@ -60,6 +60,7 @@ def _from_version_2(content: Content) -> Content:
     model = dict(content["model"])
     n_actions = len(content["actions"])
     if _is_linear(content):
+        parameters |= {"carryover": "none", "spillover": "none"}
         arms = model["arms"]
         allowed = allowed_of_arms(arms["actions"], arms.get("possible"), n_actions)
         model["arms"] = arms | {"allowed": allowed.to_json()}

@@ -86,6 +86,7 @@ def _upgrade_linear(agent: learners.LinearAgent, state: State) -> None:
     if "n_actions_" not in state:
         agent.__dict__.update(state)
         return
+    state |= {"carryover": "none", "spillover": "none"}  # as it was fitted
     if "_q" in state:
         state = _from_release_0_1(state)
     data = state["_data"]

@@ -18,7 +18,7 @@ class RowAccounting:
         rows: how many were read. They are the transitions, and all those left out.
         left_out: the number of rows that gave no transition, by reason.
         notes: how the table was read, where that may surprise.
-        findings: the data warnings, which are reasons not to trust what is learned from it.
+        findings: the data warnings, most of which are reasons not to trust what is learned from it.
     """
 
     rows: int
@@ -28,8 +28,8 @@ class RowAccounting:
 
     @property
     def doubts(self) -> tuple[str, ...]:
-        """The data warnings as text, each with its remedy."""
-        return tuple(finding.text for finding in self.findings)
+        """The data warnings that withhold a verdict, as text with their remedies."""
+        return tuple(finding.text for finding in self.findings if finding.severity == "withhold")
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "RowAccounting":

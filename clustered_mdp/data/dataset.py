@@ -402,6 +402,25 @@ class ClusteredDataset:
         return number_groups(self.cluster_index, self.subjects)
 
     @cached_property
+    def episode_index(self) -> IntArray:
+        """(N,) episodes numbered from 0. A subject begins a new one after each ending."""
+        if not self.terminals.any():
+            return self.subject_index
+        order = np.lexsort((self.times, self.subject_index))
+        is_new_subject = np.diff(self.subject_index[order]) > 0
+        begins = np.append(False, is_new_subject | self.terminals[order[:-1]])
+        index = np.empty(len(self), int)
+        index[order] = np.cumsum(begins)
+        return index
+
+    @cached_property
+    def time_on_study(self) -> IntArray:
+        """(N,) the steps since each row's episode began."""
+        starts = np.full(self.episode_index.max() + 1, self.times.max())
+        np.minimum.at(starts, self.episode_index, self.times)
+        return self.times - starts[self.episode_index]
+
+    @cached_property
     def follows_subjects(self) -> bool:
         """Whether any subject has more than one row."""
         return bool(self.subject_index.max() + 1 < len(self))

@@ -23,6 +23,7 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.dropout import dropout_by_action
 from clustered_mdp.tables.actions import BLANK
 from clustered_mdp.tables.branches import has_outcome
 from clustered_mdp.tables.cells import MISSING, Column
@@ -74,7 +75,21 @@ def data_warnings(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> tup
         *_lost_rows(parsed, losses, filtered),
         *_outcomes_without_actions(parsed),
         *_missing_value_codes(parsed),
+        *_dropout(parsed),
     )
+
+
+def _dropout(parsed: ParsedRows) -> list[Finding]:
+    """Only a caution. It needs the table, because a leaver's last row gives no transition."""
+    panel = parsed.panel
+    rows = panel.placed
+    is_at_risk = (parsed.actions.taken >= 0) & (parsed.outcomes.terminals != 1)
+    if parsed.request.available is not None:
+        is_at_risk &= parsed.actions.available == 1
+    subjects = number_groups(panel.subjects[rows])
+    actions = parsed.actions.taken[rows]
+    labels = list(parsed.actions.labels)
+    return dropout_by_action(subjects, panel.ticks[rows], actions, is_at_risk[rows], labels)
 
 
 def _short_study(parsed: ParsedRows) -> Iterator[Finding]:

@@ -61,9 +61,9 @@ def test_the_working_correlation_shortens_intervals_with_three_actions():
 
 def test_a_model_that_contradicts_it_raises_a_caution():
     data = ClusteredDataset.from_frame(randomised(200), **OPTIONS)
-    naive = diagnose(GFQI(lasting="none").fit(data), data)
+    naive = diagnose(GFQI(lasting="none", carryover="none").fit(data), data)
     assert not naive.loc["agreement with effects", "ok"]
-    adjusted = diagnose(GFQI(lasting="within").fit(data), data)
+    adjusted = diagnose(GFQI(lasting="within", carryover="none").fit(data), data)
     assert adjusted.loc["agreement with effects", "ok"]
 
 

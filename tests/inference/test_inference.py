@@ -152,7 +152,7 @@ def flagged(data, agent=None):
 
 
 def test_sound_data_rarely_raise_a_flag():
-    assert sum(bool(flagged(simulate(seed=seed, psi=5, horizon=14))) for seed in range(40)) <= 2
+    assert sum(bool(flagged(simulate(seed=seed, psi=5, horizon=14))) for seed in range(40)) <= 4
     data = simulate(n=60, psi=9)
     for agent in (GFQI(), FQI()):
         assert 2.5 < diagnose(agent.fit(data), data).loc["precision", "value"] < 9

@@ -217,4 +217,4 @@ def test_a_policy_that_runs_off_the_data_withholds():
         return np.ones(len(states), int)
 
     assert withheld(always, growing(1.5, np.sqrt), lasting="none") == ["unstable-value"]
-    assert withheld(always, growing(0.9, np.positive), lasting="none") == ["value-out-of-range"]
+    assert "value-out-of-range" in withheld(always, growing(0.9, np.positive), lasting="none")

@@ -121,9 +121,9 @@ def test_the_doubly_robust_value_survives_a_wrong_outcome_model():
         for d, first in zip(sets, treated, strict=True)
     ]
     truth = exact_value(lambda s: np.ones(len(s)), QUIET).average + 2
-    model, robust = errors_of(sets, "always 1", truth, lasting="none")
+    model, robust = errors_of(sets, "always 1", truth, lasting="none", carryover="none")
     assert robust < 3 < model
-    assert "differ" in evaluate("always 1", sets[0], lasting="none").caution
+    assert "differ" in evaluate("always 1", sets[0], lasting="none", carryover="none").caution
 
 
 def test_the_doubly_robust_value_survives_wrong_probabilities():

@@ -12,6 +12,7 @@ from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.dropout import dropout_by_action
 from clustered_mdp.data.sampling import sample_rows
 
 # In standard deviations a step. At this pace a state leaves the data within ten steps.
@@ -25,8 +26,15 @@ OVERLAP_SAMPLE = 20_000  # rows
 
 
 def data_warnings(data: ClusteredDataset, lasting: Lasting) -> list[Finding]:
-    """The reasons to withhold any verdict on these data."""
-    findings = list(data.intake.findings) if data.intake else []
+    """What bears on any verdict on these data."""
+    if data.intake:
+        findings = list(data.intake.findings)
+    else:
+        rows = data.with_dropouts()
+        is_at_risk = has_choice(rows) & ~rows.terminals
+        findings = dropout_by_action(
+            rows.episode_index, rows.times, rows.actions, is_at_risk, data.action_labels
+        )
     if CONFOUNDED_WITH_PERIODS in lasting.caution:
         findings.append(Finding("confounded-with-periods", "withhold", CONFOUNDED_WITH_PERIODS))
     return findings

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from agents.inference.checks import bounds, errors
+from agents.inference.checks import bounds, errors, interference
 from agents.inference.checks import data as of_data
 from agents.learner import declaration_of, specification_for, td_errors
 from agents.nuisance.specification import Options
@@ -33,7 +33,9 @@ def findings_on_fit(agent: Policy, data: ClusteredDataset) -> list[Finding]:
     if declared.gamma is None:
         raise InputError(f"diagnose takes one of our agents, not {type(agent).__name__}.")
     agent.predict(data.states[:1])  # refuses an unfitted agent, and other states
-    specification = specification_for(declared, data, declared.gamma, declared.options or Options())
+    options = declared.options or Options()
+    specification = specification_for(declared, data, declared.gamma, options)
+    credited = specification.credited(data)
     lasting = specification.lasting
 
     findings = [*bounds.convergence(declared, data), of_data.clusters(data)]
@@ -41,12 +43,16 @@ def findings_on_fit(agent: Policy, data: ClusteredDataset) -> list[Finding]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # from the auxiliary fits, which are not the user's
         if declared.own_checks:
-            findings += declared.own_checks(data, specification)
+            findings += declared.own_checks(credited, specification)
         findings += of_data.heterogeneity(lasting)
+        findings += interference.findings(specification, options, declared)
         if declared.q_values:
-            residuals = np.nan_to_num(td_errors(declared.q_values, data, declared.gamma), posinf=0)
+            residuals = np.nan_to_num(
+                td_errors(declared.q_values, credited, declared.gamma), posinf=0
+            )
             findings.append(errors.persistence(residuals, data, lasting))
-            findings += errors.agreement_with_effects(residuals, data, lasting)
+            if specification.credit is None:  # prices put an effect of the action into the errors
+                findings += errors.agreement_with_effects(residuals, data, lasting)
     findings += bounds.q_range(declared, data)
     return [*findings, of_data.drift(data), of_data.action_variation(data), of_data.overlap(data)]
 

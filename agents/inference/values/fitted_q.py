@@ -2,9 +2,12 @@
 
 Estimand: a policy's expected discounted return from a subject's first state.
 Equation: Σ φᵀ C⁻¹ (R + γ Q(S′, π(S′)) − Q(S, A)) = 0, which is GFQI's with the policy π in place of
-    the maximum. The value is the mean of Q(S, π(S)) over the first states. The basis is not
-    penalised, since shrinking would pull every value towards the behaviour's.
-Assumptions: the state is Markov and holds all confounders, and Q is near the span of the basis.
+    the maximum. It is linear, so one solve gives Q. The value is the mean of Q(S, π(S)) over the
+    first states. The basis gains a border, the policy's own probability of each arm, which
+    `bordered` explains. High orders are dropped until the equation is stable. There is no penalty,
+    which would pull every value towards the behaviour's, unless an arm has too few rows for one.
+Assumptions: the state is Markov and holds all confounders, the policy's actions have overlap, Q is
+    near the span of the basis, and an error has mean zero given the mates' states and actions too.
 Source: least-squares temporal differences (Lagoudakis and Parr, 2003), with a working correlation.
 """
 
@@ -36,6 +39,7 @@ ROUNDS_FOR_RHO = 3  # of refitting. It has settled by then.
 # An arm with few rows for a wide basis borrows its slopes from the other arms.
 WIDE_BASIS = 10
 FEWEST_ROWS_PER_FEATURE = 5
+SHARING_STRENGTH = ROWS_PER_TERM  # the penalty weighs as much as the rows that a term should have
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,7 +68,7 @@ class FittedQEvaluation:
         sums = ByUnit(self.design, partial(bordered.terms, self._weights()), self.units)
         few_units = list(sums) if 1 < sums.count <= FEW_UNITS else []
         equations = [
-            self._stabilised(equation, sums.total, few_units)
+            self._with_stable_orders(equation, sums.total, few_units)
             for equation in self._equations(bordered)
         ]
         estimates = self._solve(equations, sums)
@@ -91,12 +95,12 @@ class FittedQEvaluation:
             design = Design.of(sample, design.basis)
         shares = np.bincount(design.taken) / len(design.taken)
         free = estimable(Moments.of(design).grams)
-        one_arm = np.ones((1, len(design.taken)))
+        pooled_arms = np.ones((1, len(design.taken)))
 
         def terms(weights: Weights, chunk: Chunk) -> tuple[Weighted, dict[Any, Columns]]:
             return weights(chunk), {
                 "current": chunk.current,
-                "next features": chunk.following(one_arm),
+                "next features": chunk.following(pooled_arms),
                 "reward": design.rewards[chunk.rows],
             }
 
@@ -108,7 +112,7 @@ class FittedQEvaluation:
             beta[free] = (
                 Sums(sums["current"], following, sums["reward"]).only(free).root(self.gamma)
             )
-            errors = design.errors_under(one_arm * shares[:, None], beta, self.gamma)
+            errors = design.errors_under(pooled_arms * shares[:, None], beta, self.gamma)
             weights = weights.estimated(errors, design, len(free))
         return weights
 
@@ -126,20 +130,21 @@ class FittedQEvaluation:
         for j, borders in enumerate(bordered.useful_borders(grams)):
             own_borders = j * len(borders) + np.flatnonzero(borders)
             equation = Equation(
-                pick=self._steadied(partial(bordered.of_policy, j, borders)),
+                pick=self._with_shared_slopes(partial(bordered.of_policy, j, borders)),
                 starts=np.hstack([starts[j], starts["borders"][:, own_borders]]),
                 orders=np.append(orders, np.ones(len(own_borders), int)),
                 free=np.append(free, design.size + np.arange(len(own_borders))),
             )
             equations.append(equation)
 
+        # The behaviour has one Q for all arms. Pooling them makes the choice of arm 0 immaterial.
         pooled_starts = bordered.pooled(bordered.on_fixed_arm(0, starts["features"]))
         pooled_orders = orders[: pooled_starts.shape[1]]
         pooled_free = estimable(bordered.pooled(plain_grams, axis=0))
         equations.append(Equation(bordered.of_behaviour, pooled_starts, pooled_orders, pooled_free))
 
         for arm in range(len(design.arms.actions)):
-            pick = self._steadied(partial(bordered.of_fixed_arm, arm))
+            pick = self._with_shared_slopes(partial(bordered.of_fixed_arm, arm))
             fixed_starts = bordered.on_fixed_arm(arm, starts["features"])
             equations.append(Equation(pick, fixed_starts, orders, free))
         return equations
@@ -151,26 +156,29 @@ class FittedQEvaluation:
         stacks = list(ByUnit(self.design, partial(bordered.start_terms, is_first), self.units))
         return {name: np.vstack([stack[name][:, 0] for stack in stacks]) for name in stacks[0]}
 
-    def _steadied(self, pick: Callable[[Products], Sums]) -> Callable[[Products], Sums]:
+    def _with_shared_slopes(self, pick: Callable[[Products], Sums]) -> Callable[[Products], Sums]:
         """Where an action has too few rows for many linear terms, it borrows the others' slopes."""
         design = self.design
         width = len(design.basis.orders)
         if width < WIDE_BASIS or np.bincount(design.taken).min() >= FEWEST_ROWS_PER_FEATURE * width:
             return pick
         from_mean_arm = np.eye(len(design.arms)) - 1 / len(design.arms)
-        ridge = ROWS_PER_TERM * np.kron(from_mean_arm, np.diag(design.basis.orders > 0))
+        ridge = SHARING_STRENGTH * np.kron(from_mean_arm, np.diag(design.basis.orders > 0))
 
-        def steadied(sums: Products) -> Sums:
+        def penalised(sums: Products) -> Sums:
             equation = pick(sums)
-            if equation.reward.ndim > 1:  # a unit's own sums have no penalty
+            is_by_unit = equation.reward.ndim > 1
+            if is_by_unit:  # the penalty belongs to the whole, and no unit takes it away
                 return equation
             n_borders = len(equation.reward) - len(ridge)
             return equation.penalised(np.pad(ridge, (0, n_borders)))
 
-        return steadied
+        return penalised
 
-    def _stabilised(self, equation: Equation, whole: Products, few: list[Products]) -> Equation:
-        """Less the highest orders until the value is stable, also without each of `few` units."""
+    def _with_stable_orders(
+        self, equation: Equation, whole: Products, few: list[Products]
+    ) -> Equation:
+        """Drop high orders until the equation is stable, also with any of `few` units left out."""
         sums = equation.pick(whole)
         cases = [sums]
         for stack in few:

@@ -13,11 +13,13 @@ from agents.estimating.design import Design
 from agents.estimating.stages import modest_basis
 from agents.inference.values.advantage import AdvantageEvaluation
 from agents.inference.values.choices import Choices, choices_of
+from agents.inference.values.credited import CreditedEvaluation, Replay
 from agents.inference.values.estimator import ValueEstimator
 from agents.inference.values.fitted_q import FittedQEvaluation
+from agents.inference.values.occupancy import row_weights
 from agents.inference.values.sequential import SequentialEvaluation
 from agents.nuisance.instruments import panels_of
-from agents.nuisance.specification import Adjustment
+from agents.nuisance.specification import Specification
 from clustered_mdp.common.arrays import IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
@@ -37,15 +39,17 @@ class Setting:
     units: IntArray  # (N,) what the jackknife leaves out at a time
     over: str
     too_few_units: str | None  # why there can be no interval
+    replay: Replay | None  # if carry-over and spill-over were tested
 
     @staticmethod
     def of(
         data: ClusteredDataset,
-        adjustment: Adjustment | None,
+        specification: Specification,
         gamma: float,
         correlation: Any,
         over: str,
     ) -> "Setting":
+        adjustment = specification.safe
         if adjustment is None:
             basis = modest_basis(data, COEFFICIENTS)
         else:
@@ -58,7 +62,9 @@ class Setting:
         if too_few_units:  # cross-fitting still needs some
             units = jackknife.units(data, "blocks", n_coefficients)
 
-        design = Design.of(data, basis, units, panels_of(data) if adjustment else None)
+        design = Design.of(
+            specification.credited(data), basis, units, panels_of(data) if adjustment else None
+        )
         common = (design, gamma, working_correlation(correlation, "anova"), units)
         estimator: ValueEstimator
         if data.n_stages:
@@ -67,7 +73,14 @@ class Setting:
             estimator = AdvantageEvaluation(*common, adjustment)
         else:
             estimator = FittedQEvaluation(*common)
-        return Setting(data, arms, estimator, units, over, too_few_units)
+        replay = None
+        if specification.interference:
+            weights = row_weights(data, gamma)
+            steps = adjustment.steps if adjustment else 0
+            replay = Replay(specification.interference, arms, weights, units, gamma, steps)
+        if replay and specification.credit:
+            estimator = CreditedEvaluation(estimator, specification.credit, replay)
+        return Setting(data, arms, estimator, units, over, too_few_units, replay)
 
     def critical_value(self, level: float) -> float:
         """NaN, with a warning, where the units are too few."""

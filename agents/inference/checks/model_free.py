@@ -1,0 +1,89 @@
+"""The check on every verdict: does the randomisation alone bear out the model's claim?"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from agents.inference.scale import Scale
+from agents.inference.values.choices import Choices
+from agents.inference.values.estimator import Estimate
+from agents.inference.values.model_free import ModelFree, first_order_gain
+from agents.inference.values.setting import Setting
+from agents.inference.verdict import MODEL_FREE
+from agents.nuisance.interference.exposures import SPILL_OVER
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.words import number
+
+# The claim must pass the check by this many times the half-width of a 95% interval of their
+# difference. That is a one-sided test at about 0.005.
+CONTRADICTION = 1.3
+NOT_RANDOMISED = Finding(
+    MODEL_FREE,
+    "ok",
+    "There is no model-free check, because the actions were not randomised anew at each step, or "
+    "gave the policy's own too little chance. The verdict rests on the model alone.",
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Check:
+    table: pd.DataFrame | None
+    findings: tuple[Finding, ...]
+    supports: bool = True  # whether a gain that the model claims may stand
+
+
+def check(
+    policy: Choices,
+    claim: Estimate,
+    setting: Setting,
+    gamma: float,
+    t: float,
+) -> Check:
+    assert setting.replay is not None
+    gains = first_order_gain(policy, setting.replay)
+    if gains is None:
+        return Check(None, (NOT_RANDOMISED,))
+    table = pd.DataFrame({"own": gains.own.interval(t), "cluster": gains.cluster.interval(t)}).T
+    table = table.rename_axis("rewards")
+    if np.isnan(t):
+        return Check(table, ())
+
+    # The cluster's estimate is far noisier, so it decides only where spill-over was found.
+    spills_over = setting.replay.tests.finds(*SPILL_OVER)
+    gain = gains.cluster if spills_over else gains.own
+    message = _in_words(gains, Scale.of(setting.data, gamma), t)
+    claims_a_gain = claim.value - t * claim.se > 0
+    confirms_a_gain = gain.value - t * gain.se > 0
+    excess = claim - gain
+    if claims_a_gain and not confirms_a_gain and excess.value > CONTRADICTION * t * excess.se:
+        message = f"The randomisation contradicts the gain that the model claims. {message}"
+        remedy = (
+            "An action may work in a way that the state does not record. Add state variables or "
+            "lags, or look at the delayed effects with `effects`."
+        )
+        return Check(table, (Finding(MODEL_FREE, "withhold", message, remedy, gain.value),), False)
+    if claims_a_gain and gain.value <= 0:
+        message = f"The model claims a gain, but the randomisation does not point to one. {message}"
+        return Check(table, (Finding(MODEL_FREE, "caution", message, statistic=gain.value),), False)
+    return Check(table, (Finding(MODEL_FREE, "ok", message, statistic=gain.value),))
+
+
+def _in_words(gains: ModelFree, scale: Scale, t: float) -> str:
+    def figure(gain: Estimate) -> str:
+        shown = (gain * scale.factor).interval(t)
+        estimate, lower, upper = (number(shown[name], 2) for name in ("estimate", "lower", "upper"))
+        return f"{estimate} ({lower} to {upper})"
+
+    sentence = (
+        f"With no model, the randomisation puts a subject's own gain {scale.unit} at "
+        f"{figure(gains.own)}"
+    )
+    spill_over = gains.spill_over * scale.factor
+    if not spill_over.se:
+        return f"{sentence}."
+    sentence += f", and the gain with their cluster mates' at {figure(gains.cluster)}."
+    worst_loss = t * spill_over.se - spill_over.value
+    if worst_loss <= 0:
+        return f"{sentence} So the mates gain too."
+    return f"{sentence} So spill-over could still take away as much as {number(worst_loss, 2)}."

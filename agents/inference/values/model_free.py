@@ -1,0 +1,157 @@
+"""A policy's gain from the randomisation alone, with no Q-function and no Markov state.
+
+Estimand: the first-order gain over the behaviour: the sum of what each decision would gain if it
+    alone followed the policy. It is the whole gain where the effects of decisions add up. "own"
+    counts the subject's own rewards, and "cluster" also those of their cluster mates.
+Equation: Σ w (π(A | S) / p − 1) (Y − Ŷ), where w is the occupancy, p the propensity and Y the
+    subject's discounted rewards over the next steps. Ŷ comes from what was known before the action,
+    and only takes away noise. The cluster's adds the spill-over's coefficient times the change in
+    the share treated.
+Assumptions: actions are randomised with known or estimable propensities. Spill-over depends on the
+    share of mates who are treated, and comes within one step.
+Source: Differences-in-Q (Farias, Li, Peng and Zheng, 2022).
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.estimating.arms import arm_weights
+from agents.estimating.basis import in_pieces
+from agents.estimating.linalg import residuals
+from agents.inference.values.choices import Choices
+from agents.inference.values.credited import Replay
+from agents.inference.values.estimator import Estimate
+from agents.inference.values.functionals import jackknifed
+from agents.nuisance.filters import LEAST_SHARE_SEEN
+from agents.nuisance.propensity import FLOOR
+from clustered_mdp.common.arrays import Array, FloatArray
+from clustered_mdp.common.polynomials import standardisation
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.doses import fading_means
+from clustered_mdp.data.series import LONGEST
+
+# Rewards are followed until the discount has fallen to this: 13 steps at γ = 0.9. Effects fade too,
+# so less than that is left, and each further step adds as much noise as the first.
+DISCOUNT_LEFT = 0.25
+# The subject's past rewards are controls, over a short and a long memory.
+PAST_RETENTIONS = (0.5, 0.9)
+# Where estimated propensities are this near their floor, the action may have had no chance at all.
+NEAR_FLOOR = 1.01
+MOST_WITHOUT_CHANCE = 0.1  # of the policy's decisions
+
+
+class ModelFree(NamedTuple):
+    own: Estimate
+    cluster: Estimate
+
+    @property
+    def spill_over(self) -> Estimate:
+        return self.cluster - self.own
+
+
+def first_order_gain(policy: Choices, replay: Replay) -> ModelFree | None:
+    """None where the actions were not randomised, or gave the policy's own no chance."""
+    tests = replay.tests
+    data = tests.data
+    excess = _excess_weights(policy, replay)
+    if excess is None:
+        return None
+    rewards, share_of_mates = _without_shared_noise(replay)
+    returns = _future_rewards(data, rewards, replay.gamma, replay.row_weights)
+    returns = residuals(returns[:, None], _controls(data, rewards))[:, 0]
+    by_unit = np.bincount(replay.units, replay.row_weights * excess * returns)
+    within_blocks = jackknifed(by_unit[:, None], replay.row_weights, replay.units)
+
+    spill_over = tests.mask_of_kind("mates") | tests.mask_of_kind("earlier mates")
+    changes = replay.totals(replay.treatments(policy)) - replay.logged_totals
+    on_mates = replay.effect(spill_over, changes)
+    # Taking out the mates' mean reward also took out some of what the action did to them.
+    own = within_blocks + on_mates * share_of_mates
+    return ModelFree(own, own + on_mates)
+
+
+def _excess_weights(policy: Choices, replay: Replay) -> FloatArray | None:
+    """(N,) π(A | S) / p − 1."""
+    model = replay.tests.propensity
+    data = replay.tests.data
+    if model is None:
+        return None
+    n_actions = len(replay.arms.actions)
+    excess = []
+    without_chance = 0.0
+    for rows in in_pieces(np.arange(len(data))):
+        chosen = arm_weights(policy.now[..., rows], len(replay.arms))[:n_actions]
+        taken, estimated, propensity, random = model.assignments(data, rows)
+        of_taken = (chosen * taken).sum(axis=0)
+        excess.append((of_taken / propensity - 1) * random)
+        if model.recorded is None:
+            without_chance += (chosen * (estimated < NEAR_FLOOR * FLOOR / n_actions)).sum()
+        else:
+            has_choice = (chosen.sum(axis=0) > 0) & (estimated.max(axis=0) < 1)
+            without_chance += ((1 - of_taken) * (has_choice & ~random)).sum()
+    if without_chance > MOST_WITHOUT_CHANCE * len(data):
+        return None
+    return np.concatenate(excess)
+
+
+def _without_shared_noise(replay: Replay) -> tuple[FloatArray, float]:
+    """The rewards less their period's mean, and less what their mates' predict of them.
+
+    The second result is how much of each mate's reward that takes out, on average.
+    """
+    data = replay.tests.data
+    centred = replay.centred_rewards
+    rewards = data.rewards if data.ends_early else centred  # an ending forfeits the mean too
+    if replay.tests.actions_cluster:  # the mates' rewards then hold the effect itself
+        return rewards, 0.0
+    of_mates = data.blocks.spread(data.blocks.sums(centred)) - centred
+    return rewards - replay.weight_of_a_mate * of_mates, float(replay.weight_of_a_mate.mean())
+
+
+def _future_rewards(
+    data: ClusteredDataset, rewards: FloatArray, gamma: float, row_weights: FloatArray
+) -> FloatArray:
+    """(N,) discounted sums. A step that fewer rows live to see weighs more in those that do."""
+    n_steps = min(LONGEST, int(data.time_on_study.max()))
+    while n_steps > 1 and gamma**n_steps < DISCOUNT_LEFT:
+        n_steps -= 1
+    pairs = list(_pairs(data, n_steps))
+    known = np.zeros(n_steps + 1)
+    for earlier, _, lags in pairs:
+        known += np.bincount(lags, row_weights[earlier], n_steps + 1)
+    # After an ending, the rewards are known to be zero.
+    end_times = np.full(data.episode_index.max() + 1, data.times.max() + n_steps)
+    end_times[data.episode_index[data.terminals]] = data.times[data.terminals]
+    first_lags_after = np.minimum(end_times[data.episode_index] - data.times, n_steps) + 1
+    known += np.cumsum(np.bincount(first_lags_after, row_weights, n_steps + 2))[:-1]
+    lag_weights = gamma ** np.arange(n_steps + 1) / np.maximum(
+        known / row_weights.sum(), LEAST_SHARE_SEEN
+    )
+
+    returns = rewards.copy()
+    for earlier, later, lags in pairs:
+        returns[earlier] += lag_weights[lags] * rewards[later]
+    return returns
+
+
+def _pairs(data: ClusteredDataset, n_steps: int) -> Iterator[tuple[Array, Array, Array]]:
+    """Rows of one episode that are 1, 2, ... rows apart, and the time between them."""
+    order = np.lexsort((data.times, data.episode_index)).astype(np.int32)
+    episodes = data.episode_index[order]
+    times = data.times[order]
+    for offset in range(1, n_steps + 1):
+        lags = times[offset:] - times[:-offset]
+        kept = (episodes[offset:] == episodes[:-offset]) & (lags <= n_steps)
+        yield order[:-offset][kept], order[offset:][kept], lags[kept].astype(np.int8)
+
+
+def _controls(data: ClusteredDataset, rewards: FloatArray) -> FloatArray:
+    """(N, k) what was known before each action: the state, and the subject's past rewards."""
+    center, scale, varying = standardisation(data.states)
+    states = ((data.states - center) / scale)[:, varying]
+    controls = [np.ones(len(data)), states]
+    if data.follows_subjects:
+        controls.append(fading_means(rewards, data.episode_index, data.times, PAST_RETENTIONS))
+    return np.column_stack(controls)

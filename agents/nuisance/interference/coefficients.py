@@ -1,0 +1,235 @@
+"""The effects of the exposures, beyond the state and the action.
+
+Estimand: each exposure's coefficient in two outcomes: the reward, and the discounted value of the
+    next state, taken as linear. Both are zero under the paper's assumptions.
+Equation: Σ Zᵀ C⁻¹ (Y − Xβ) = 0. X holds a basis of the state and action, and the exposures. Z is
+    the same, but with exposures to the random part of the actions, A − p, if there is one. Under
+    subject effects, the rows are first turned into forward orthogonal deviations.
+Assumptions: exposures add to the outcomes, and a dose fades at about the rates that are tried.
+Source: a structural nested mean model (Robins, 1994), with a working correlation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from agents.estimating import linalg
+from agents.estimating.correlation import Exchangeable
+from agents.nuisance.heterogeneity import HeterogeneityTests
+from agents.nuisance.interference.exposures import Exposures
+from agents.nuisance.residuals import Residuals
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import group_sums, less_means
+from clustered_mdp.common.polynomials import standardisation
+
+# The outcomes.
+REWARD = 0
+FUTURE = 1
+# An exposure that the state and action all but determine cannot be told from them. It must keep
+# this share of its variance.
+LEAST_OWN_SHARE = 0.01
+# Subject effects that cannot be removed bias the slopes of the state, by about this much in
+# standard deviations. That matters only as far as earlier actions move the state.
+SLOPE_BIAS = 0.5
+VALUE_HORIZON = 20  # steps over which a state's value is summed. The discount takes the rest.
+
+
+class Columns(NamedTuple):
+    """Some variables as regressors and as instruments, each (n, k)."""
+
+    x: FloatArray
+    z: FloatArray
+
+    def beside(self, other: "Columns") -> "Columns":
+        return Columns(np.hstack([self.x, other.x]), np.hstack([self.z, other.z]))
+
+    def only(self, kept: IntArray) -> "Columns":
+        return Columns(self.x[:, kept], self.z[:, kept])
+
+    def solver(self) -> FloatArray:
+        """(k, n): what turns an outcome into its coefficients."""
+        scale = np.linalg.norm(self.z, axis=0) + linalg.TINY
+        z = self.z / scale
+        return np.linalg.pinv(z.T @ self.x, linalg.COLLINEAR) @ z.T
+
+
+@dataclass(frozen=True, eq=False)
+class Coefficients:
+    """In the reward's units. An exposure that cannot be estimated has zeros throughout.
+
+    Attributes:
+        values: (2, q) for each outcome and exposure.
+        influence: (n, 2, q) each sampled row's part in their errors.
+        rows: (n,) the positions of those rows in the dataset.
+        bias: (d, 2, q) how they would move with the bias in each state variable's slope.
+    """
+
+    values: FloatArray
+    influence: FloatArray
+    rows: IntArray
+    bias: FloatArray
+
+    @property
+    def estimable(self) -> BoolArray:
+        """(2, q)."""
+        return np.any(self.influence != 0, axis=0)
+
+    def by_unit(self, units: IntArray) -> FloatArray:
+        """(units, 2, q) the influence of each of the dataset's (N,) units."""
+        sums = np.zeros((units.max() + 1, self.values.size))
+        sampled = group_sums(units[self.rows], self.influence.reshape(len(self.rows), -1))
+        sums[: len(sampled)] = sampled
+        return sums.reshape(-1, *self.values.shape)
+
+
+@dataclass(frozen=True, eq=False)
+class ExposureRegression:
+    """On the sample of the specification tests, in standard deviations.
+
+    Attributes:
+        residuals: the sample and its regressors.
+        tests: what is known of subject, cluster and period effects in it.
+        random_parts: (N, k) the treatments less their propensities, if they were randomised.
+    """
+
+    exposures: Exposures
+    residuals: Residuals
+    tests: HeterogeneityTests
+    random_parts: FloatArray | None
+    gamma: float
+
+    def coefficients(self) -> Coefficients:
+        data = self.residuals.data
+        shape = (2, len(self.exposures.terms))
+        values = np.zeros(shape)
+        influence = np.zeros((len(data), *shape))
+        bias = np.zeros((data.states.shape[1], *shape))
+        kept = self._estimable
+        scale = data.rewards.std()
+        for outcome, (y, counts) in enumerate(self._outcomes() if len(kept) else ()):
+            columns = self._controls.beside(self._exposures.only(kept))
+            columns = Columns(columns.x * counts[:, None], columns.z * counts[:, None])
+            errors = (y - columns.x @ (columns.solver() @ y)) * counts
+            if not self.residuals.with_noise(errors[:, None]).size:
+                continue  # the state decides this outcome, so its errors are the basis's own
+            correlation = Exchangeable(method="anova").estimate(errors, data.blocks, 0)
+            weighted = correlation.solve(columns.z.T, data.blocks).T * counts[:, None]
+            solver = Columns(columns.x, weighted).solver()
+            beta = solver @ y
+            values[outcome, kept] = scale * beta[-len(kept) :]
+            influence[:, outcome, kept] = scale * (solver[-len(kept) :] * (y - columns.x @ beta)).T
+            if self._slopes_are_biased(errors):
+                through_states = self._exposures.only(kept).solver() @ self._states.x
+                bias[:, outcome, kept] = scale * SLOPE_BIAS * y.std() * through_states.T
+        return Coefficients(values, influence, self.residuals.rows, bias)
+
+    # The rows
+
+    @cached_property
+    def _is_within(self) -> bool:
+        tests = self.tests
+        can_be = tests.series_are_long_enough and not tests.exits_are_selective
+        return tests.subject_effects and can_be
+
+    def _slopes_are_biased(self, errors: FloatArray) -> bool:
+        if self._is_within:
+            return self.tests.deviations_fade(errors[:, None])
+        return self.tests.subject_effects
+
+    def _centred(self, x: FloatArray) -> FloatArray:
+        x = self.tests.net_of_periods(x)
+        if self.tests.cluster_effects and not self._is_within:
+            x = less_means(self.residuals.data.cluster_index, x)
+        return self.residuals.less_state_means(x)
+
+    def _transformed(self, x: FloatArray, random: FloatArray | None = None) -> Columns:
+        """Net of whatever the tests found, and of states that repeat.
+
+        `random` is the part of x that comes from the randomisation, if that is its instrument.
+        """
+        tests = self.tests
+        x = self._centred(x)
+        if random is not None:
+            random = self._centred(random)
+        if not self._is_within:
+            return Columns(x, x if random is None else random)
+        forward = tests.series.forward
+        # A variable may react to earlier errors, so its instrument looks only back. Randomisation
+        # is unrelated to the errors of any time, so it may look ahead, which is more precise.
+        return Columns(
+            forward @ x, tests.series.backward @ x if random is None else forward @ random
+        )
+
+    @cached_property
+    def _controls(self) -> Columns:
+        return self._transformed(self.residuals.regressors)
+
+    @cached_property
+    def _states(self) -> Columns:
+        data = self.residuals.data
+        _, scale, _ = standardisation(data.next_states)
+        return self._transformed((data.states - data.states.mean(axis=0)) / scale)
+
+    @cached_property
+    def _exposures(self) -> Columns:
+        rows = self.residuals.rows
+        x = np.column_stack(list(self.exposures.columns(self.exposures.treated, rows)))
+        if self.random_parts is None:
+            return self._transformed(x)
+        return self._transformed(
+            x, np.column_stack(list(self.exposures.instruments(self.random_parts, rows)))
+        )
+
+    @cached_property
+    def _estimable(self) -> IntArray:
+        """The exposures that neither the controls nor earlier exposures all but determine."""
+        if not self.exposures.terms:
+            return np.empty(0, int)
+        x = self._exposures.x
+        own = linalg.residuals(x, self._controls.x)
+        sizes = (x**2).sum(axis=0) + linalg.TINY
+        kept = linalg.independent_features(own.T @ own, floor=LEAST_OWN_SHARE * sizes)
+        has_instrument = np.any(self._exposures.z != 0, axis=0)
+        return kept[has_instrument[kept]]
+
+    # The outcomes
+
+    def _outcomes(self) -> list[tuple[FloatArray, FloatArray]]:
+        """The reward and the value of the next state, each with the rows in which it counts."""
+        data = self.residuals.data
+        outcomes = self._transformed(self.residuals.outcomes).x
+        goes_on = (~data.terminals).astype(float)
+        future = self.gamma * outcomes[:, 1:] @ self._value_slopes(outcomes, goes_on)
+        return [(outcomes[:, 0], np.ones(len(data))), (future, goes_on)]
+
+    @cached_property
+    def _linear_model(self) -> Columns:
+        """The states, each treatment, a constant and the exposures, all entering linearly."""
+        treated = self.exposures.treated[self.residuals.rows]
+        others = self._transformed(np.column_stack([treated, np.ones(len(treated))]))
+        return self._states.beside(others).beside(self._exposures.only(self._estimable))
+
+    @cached_property
+    def direct_effects(self) -> FloatArray:
+        """(k,) each treatment's mean effect on the two outcomes together, in the reward's units."""
+        data = self.residuals.data
+        total = sum(y * counts for y, counts in self._outcomes())
+        coefficients = (self._linear_model.solver() @ total)[data.states.shape[1] :]
+        return data.rewards.std() * coefficients[: len(self.exposures.shares)]
+
+    def _value_slopes(self, outcomes: FloatArray, goes_on: FloatArray) -> FloatArray:
+        """(d,) what each state variable adds to the return, in a linear model of the dynamics."""
+        data = self.residuals.data
+        n_variables = data.states.shape[1]
+        columns = self._linear_model
+        on_reward = (columns.solver() @ outcomes[:, 0])[:n_variables]
+        going_on = Columns(columns.x, columns.z * goes_on[:, None])
+        transition = self.gamma * (going_on.solver() @ outcomes[:, 1:])[:n_variables]
+        transition /= max(np.abs(np.linalg.eigvals(transition)).max(), 1)
+        n_steps = min(data.n_stages // 2, VALUE_HORIZON) if data.n_stages else VALUE_HORIZON
+        slopes = np.zeros(n_variables)
+        for _ in range(n_steps):
+            slopes = on_reward + transition @ slopes
+        return slopes

@@ -1,0 +1,200 @@
+"""Specification tests for carry-over, spill-over and an effect that changes with time on study.
+
+Each is a Wald test of some exposures' coefficients, with a variance by cluster or by block.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from agents.estimating.linalg import positive_inverse
+from agents.nuisance.heterogeneity import LEVEL, HeterogeneityTests
+from agents.nuisance.interference.coefficients import (
+    FUTURE,
+    REWARD,
+    Coefficients,
+    ExposureRegression,
+)
+from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Exposures, Kind
+from agents.nuisance.propensity import PropensityModel, Recorded
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import group_sums
+from clustered_mdp.data.autocorrelation import significant, z_scores
+from clustered_mdp.data.dataset import ClusteredDataset
+
+# Each route by which an exposure may act, and the level of its test. Spill-over is seen only
+# between blocks, so its tests are weak, and the likeliest route gets most of the level.
+LEVELS: dict[tuple[Kind, int], float] = {
+    ("dose", REWARD): 0.002,
+    ("dose", FUTURE): 0.001,
+    ("dose by action", REWARD): 0.002,
+    ("mates", REWARD): 0.012,
+    ("mates", FUTURE): 0.001,
+    ("earlier mates", REWARD): 0.004,
+    ("time by action", REWARD): 0.005,
+}
+# A policy's regret is often under 1% of a random one's, so it can afford very few false alarms.
+BEYOND_DOUBT = 0.0002
+LEAST_OFFSET = 0.3  # the direct effect, as a share of the indirect one that works against it
+# In standard deviations of the reward, at full exposure. On large data, less than this can come
+# from the errors of the basis.
+SMALLEST_EFFECT = 0.05
+FEWEST_CLUSTERS = 10  # with fewer, variances are taken by block
+ROWS_PER_COEFFICIENT = 10  # of the controls and exposures. With fewer rows nothing is tested.
+
+
+class Route(NamedTuple):
+    kind: Kind
+    outcome: int
+
+
+@dataclass(frozen=True, eq=False)
+class InterferenceTests:
+    """Masks over the coefficients are (2, q): an outcome by an exposure."""
+
+    regression: ExposureRegression
+    propensity: PropensityModel | None  # if the actions were randomised
+    # Whether a block's actions go together. A confounder that it shares would look like spill-over.
+    actions_cluster: bool
+
+    @staticmethod
+    def of(
+        data: ClusteredDataset, tests: HeterogeneityTests, recorded: Recorded, gamma: float
+    ) -> "InterferenceTests":
+        exposures = Exposures(data)
+        propensity = None
+        random_parts = None
+        if recorded.probabilities is not None or not tests.actions_follow_history:
+            propensity = tests.residuals.propensity.with_recorded(recorded.probabilities)
+            of_arms = exposures.treatments_of_actions[propensity.arms.actions]
+            random_parts = propensity.centred_in_pieces(data).T @ (of_arms[1:] - of_arms[0])
+        regression = ExposureRegression(exposures, tests.residuals, tests, random_parts, gamma)
+        unexplained = tests.residuals.of_actions
+        if recorded.probabilities is not None and random_parts is not None:
+            unexplained = random_parts[tests.residuals.rows]
+        return InterferenceTests(regression, propensity, _go_together(unexplained, tests))
+
+    def given(self, tests: HeterogeneityTests) -> "InterferenceTests":
+        """The same tests, for other findings on subject and cluster effects in the same rows."""
+        return replace(self, regression=replace(self.regression, tests=tests))
+
+    @property
+    def exposures(self) -> Exposures:
+        return self.regression.exposures
+
+    @cached_property
+    def coefficients(self) -> Coefficients:
+        return self.regression.coefficients()
+
+    @property
+    def data(self) -> ClusteredDataset:
+        return self.exposures.data
+
+    def mask(self, kind: Kind, outcome: int = REWARD) -> BoolArray:
+        mask = np.zeros(self.coefficients.values.shape, bool)
+        mask[outcome] = self.exposures.of_kind(kind)
+        return mask & self.coefficients.estimable
+
+    def mask_of_kind(self, kind: Kind) -> BoolArray:
+        """On the reward, and on the next state if an effect on that was found."""
+        if Route(kind, FUTURE) in self.found:
+            return self.mask(kind) | self.mask(kind, FUTURE)
+        return self.mask(kind)
+
+    def covariance(self, mask: BoolArray, units: IntArray) -> FloatArray:
+        """Of these coefficients, taking the (N,) units as independent."""
+        by_unit = self.coefficients.by_unit(units)[:, mask]
+        bias = self.coefficients.bias[:, mask]
+        return by_unit.T @ by_unit * len(by_unit) / max(len(by_unit) - 1, 1) + bias.T @ bias
+
+    def units_for(self, kind: Kind) -> IntArray:
+        """Mates are treated anew at each time, so blocks do. A dose links a subject's times."""
+        is_fresh = kind in SPILL_OVER and self.propensity is not None
+        if is_fresh or self.data.n_clusters < FEWEST_CLUSTERS:
+            return self.data.blocks.index
+        return self.data.cluster_index
+
+    def p_value(self, kind: Kind, outcome: int = REWARD) -> float:
+        """The least over the treatments, by Bonferroni. Doses of one treatment go together."""
+        mask = self.mask(kind, outcome)
+        if len(self.coefficients.rows) < ROWS_PER_COEFFICIENT * mask.shape[1] or not mask.any():
+            return 1.0
+        units = self.units_for(kind)
+        covariance = self.covariance(mask, units)
+        values = self.coefficients.values[mask]
+        terms = [
+            term for term, kept in zip(self.exposures.terms, mask[outcome], strict=True) if kept
+        ]
+        groups = [(term.source, term.modified) for term in terms]
+        p_values = []
+        for group in dict.fromkeys(groups):
+            own = np.array([each == group for each in groups])
+            is_notable = np.abs(values[own]).sum() > SMALLEST_EFFECT * self.data.rewards.std()
+            p = _hotelling(values[own], covariance[np.ix_(own, own)], units.max() + 1)
+            p_values.append(p if is_notable else 1.0)
+        return min(1.0, len(p_values) * min(p_values))
+
+    @cached_property
+    def found(self) -> list[Route]:
+        return [Route(*route) for route, level in LEVELS.items() if self.p_value(*route) < level]
+
+    def finds(self, *kinds: Kind) -> bool:
+        return any(route.kind in kinds for route in self.found)
+
+    def effects(self, *routes: Route) -> FloatArray:
+        """(k,) what full exposure by these routes does, for each treatment."""
+        effects = np.zeros(len(self.exposures.shares))
+        for route in routes:
+            values = (self.coefficients.values * self.mask(*route)).sum(axis=0)
+            for term, value in zip(self.exposures.terms, values, strict=True):
+                effects[term.source if term.modified is None else term.modified] += value
+        return effects
+
+    @cached_property
+    def to_act_on(self) -> list[Route]:
+        """The routes that fits and values allow for. The others only widen a value's interval.
+
+        Acting on a false alarm can ruin a good policy. So the evidence must be beyond doubt, unless
+        the effect is of the likeliest and most harmful kind: one that takes back a direct effect,
+        and is not out of proportion to it.
+        """
+        routes = []
+        for route in self.found:
+            effects = self.effects(route)
+            largest = np.abs(effects).argmax()
+            offset = -self.regression.direct_effects[largest] / effects[largest]
+            if self.p_value(*route) < BEYOND_DOUBT or offset > LEAST_OFFSET:
+                routes.append(route)
+        return routes
+
+    def to_allow_for(self, carry_over: bool, spill_over: bool) -> BoolArray:
+        """The coefficients to act on, if wanted. An interaction brings its main effect."""
+        mask = np.zeros(self.coefficients.values.shape, bool)
+        for route in self.to_act_on:
+            if carry_over and route.kind in CARRY_OVER:
+                mask |= self.mask(*route) | self.mask("dose", route.outcome)
+            if spill_over and route.kind in SPILL_OVER and not self.actions_cluster:
+                mask |= self.mask(*route)
+        return mask
+
+
+def _hotelling(values: FloatArray, covariance: FloatArray, n_units: int) -> float:
+    """The p-value that all are zero, for a covariance that was estimated from so many units."""
+    size = len(values)
+    if n_units <= size + 1:
+        return 1.0
+    t_squared = values @ positive_inverse(covariance) @ values
+    return float(
+        special.fdtrc(size, n_units - size, t_squared * (n_units - size) / (size * (n_units - 1)))
+    )
+
+
+def _go_together(actions: FloatArray, tests: HeterogeneityTests) -> bool:
+    """Whether a block's actions go together, beyond their propensities and the period."""
+    blocks = tests.data.blocks.index
+    actions = tests.net_of_periods(actions)
+    of_mates = group_sums(blocks, actions)[blocks] - actions
+    return bool(significant(z_scores(actions * of_mates, blocks), LEVEL).any())

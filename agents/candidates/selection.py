@@ -10,7 +10,7 @@ from agents.estimating.jackknife import Over
 from agents.inference.selection import ranking
 from agents.learner import discount
 from agents.linear.learners import GFQI
-from agents.nuisance.specification import LastingOption, Options
+from agents.nuisance.specification import InterferenceOption, LastingOption, Options
 from agents.trees.policy_tree import PolicyTree
 from agents.trees.tabular_fqi import MANY_UNSEEN, TabularFQI, share_seen_once
 from agents.trees.tree_fqi import TreeFQI
@@ -28,6 +28,8 @@ def select(
     over: Over = "clusters",
     correlation: Any = "exchangeable",
     lasting: LastingOption = "auto",
+    carryover: InterferenceOption = "auto",
+    spillover: InterferenceOption = "auto",
 ) -> pd.DataFrame:
     """The candidates from best to worst, by their cross-fitted values on the same folds.
 
@@ -41,7 +43,7 @@ def select(
             `TabularFQI`.
         gamma: of the value that ranks them. By default the first candidate's, if it is ours.
         folds: each candidate is fitted this many times.
-        level, over, correlation, lasting: as for `evaluate`.
+        level, over, correlation, lasting, carryover, spillover: as for `evaluate`.
     """
     if isinstance(candidates, ClusteredDataset) and data is None:
         data = candidates
@@ -61,7 +63,7 @@ def select(
         level=level,
         over=over,
         correlation=correlation,
-        options=Options(lasting=lasting),
+        options=Options(lasting, carryover, spillover),
     )
 
 

@@ -84,10 +84,8 @@ def gain_by_budget(
     budgets = [fraction("budget", budget, allow_one=True) for budget in budgets]
     check_compatible(declared.training, data)
     gamma = discount(declared.gamma, data)
-    specification = specification_for(declared, data, gamma, Options(lasting="auto"))
-    setting = Setting.of(
-        data, specification.safe, gamma, declared.correlation or "exchangeable", over
-    )
+    specification = specification_for(declared, data, gamma, Options("auto", "auto", "auto"))
+    setting = Setting.of(data, specification, gamma, declared.correlation or "exchangeable", over)
     t = setting.critical_value(level)
 
     fold = None

@@ -85,6 +85,7 @@ TABLE: dict[str, Any] = {
         _Many, design("A rule such as 'boost or switch if responded is 0', or: any. Repeat it.")
     ],
     "minimise": Annotated[bool, design("Lower rewards are better.", "--minimise", "--minimize")],
+    "good": Annotated[_One, design("The better level of a reward that has two.")],
     "cost": Annotated[_Many, design("An action's cost in the reward's units, such as drug=2.")],
     "next_reward": Annotated[
         bool, design("The reward is recorded on the next row.", "--next-reward")

@@ -146,6 +146,7 @@ class ClusteredDataset:
         allowed: str | Sequence[str] = (),
         horizon: str | None = None,
         minimise: bool = False,
+        good: object = None,
         cost: Mapping[Any, float] | str | Sequence[str] = (),
         next_reward: bool = False,
         where: str | None = None,
@@ -163,7 +164,8 @@ class ClusteredDataset:
 
         A row gives a transition when its subject has a row one step later and nothing that it
         needs is missing. `summary()` counts the other rows by reason. A table with one row
-        per subject needs no time: name a column for each stage, as in `action="a1/a2"`.
+        per subject needs no time: name a column for each stage, as in `action="a1/a2"`, or for
+        an arm that is kept throughout, `reward="y1/y2"`.
 
         Args:
             subject, time, action, reward, cluster: columns. A subject's key may be several.
@@ -182,6 +184,7 @@ class ClusteredDataset:
             horizon: "study" if the last time ends every episode. By default the table is a slice
                 of an "endless" process, which is doubted of a short one unless you say so.
             minimise: lower rewards are better.
+            good: the better level of a reward that has two, such as "in remission".
             cost: what each action costs, in the reward's units, such as `{"drug": 2}`.
             next_reward: a row's reward is recorded on the subject's next row.
             where: a condition that rows must meet, such as "use is yes and age >= 18".

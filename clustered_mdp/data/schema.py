@@ -182,6 +182,7 @@ class Schema:
     start: int = 0
     dose: bool = False
     allowed: tuple[str, ...] = ()
+    good: str | None = None
 
     @property
     def state_names(self) -> list[str]:

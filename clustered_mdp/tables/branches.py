@@ -12,19 +12,21 @@ import numpy as np
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions
 from clustered_mdp.data.horizon import FEW_STAGES
 from clustered_mdp.data.schema import column_positions
 from clustered_mdp.data.structural_zeros import Assignments
-from clustered_mdp.tables.actions import BLANK
+from clustered_mdp.tables.actions import BLANK, Actions
 from clustered_mdp.tables.restrictions import parse_restrictions, stated_actions
 from clustered_mdp.tables.rows import ParsedRows
-from clustered_mdp.tables.states import UNSEEN, StateColumn, encode
+from clustered_mdp.tables.states import UNSEEN, History, StateColumn, describe, encode
 
 # A variable that a design branches on is known for nearly everyone. One with more blanks is rather
 # measured in one branch only.
 MOST_UNKNOWN_SHARE = 0.1
+MOST_STAGES_OF_A_SMART = 3
 FEWEST_ROWS_OF_A_BRANCH = 5  # in fewer, a variable may be blank throughout by accident
 
 
@@ -42,6 +44,50 @@ def with_branches(parsed: ParsedRows, may_add_action: bool) -> ParsedRows:
         for stage in range(2, stages.max() + 1):
             parsed = _with_inferred(parsed, stages == stage, may_add_action)
     return parsed
+
+
+def with_previous_action(parsed: ParsedRows) -> ParsedRows:
+    """Add the previous action to the state of a trial that branches, as a wide table has it.
+
+    A SMART's later options, and its outcome, depend on the treatment so far.
+    """
+    request = parsed.request
+    actions = parsed.actions
+    stages = parsed.outcomes.stages
+    if stages is None or request.action in request.lag or list(request.allowed) == [ANY]:
+        return parsed
+    n_stages = stages[(actions.taken >= 0) & ~parsed.outcomes.closing].max(initial=0)
+    if not 1 < n_stages <= MOST_STAGES_OF_A_SMART:
+        return parsed
+
+    previous = parsed.panel.previous_in_episode(parsed.outcomes.terminals)
+    variable = describe(parsed.table, request.action, lagged=True, categorical=True)
+    history = History(previous=previous, stages=stages)
+    column = StateColumn.read(parsed.table, variable, history)
+    column = column.with_fill_value(parsed.panel.ticks, stages).imputed(history, keep_missing=False)
+    # The doses stay last, as a schema has them.
+    columns = sorted([*parsed.state_columns, column], key=lambda each: each.variable.is_dose)
+    request = replace(request, lag=[*request.lag, request.action])
+    lagged = replace(parsed, request=request, state_columns=columns)
+
+    is_stated = any(NO_DECISION in rule.labels for rule in parse_restrictions(request.allowed))
+    later = range(2, n_stages + 1)
+    if not (is_stated or any(_branches_at(lagged, stage) for stage in later)):
+        return parsed
+    parsed.table.note(f"The trial branches, so the previous {request.action} joins the state.")
+    return lagged
+
+
+def _branches_at(parsed: ParsedRows, stage: int) -> bool:
+    """Whether the options depend on the state, other than that an action is kept once taken."""
+    stages = parsed.outcomes.stages
+    taken = parsed.actions.taken
+    at_stage = stages == stage
+    if _inferred(parsed, at_stage, without_previous_action=True)[0].varies:
+        return True
+    at_first_stage = taken[stages == 1]
+    has_new_options = not np.isin(taken[at_stage], at_first_stage[at_first_stage >= 0]).all()
+    return has_new_options and _inferred(parsed, at_stage)[0].varies
 
 
 def has_outcome(parsed: ParsedRows) -> BoolArray:
@@ -89,28 +135,48 @@ def _with_inferred(parsed: ParsedRows, at_stage: BoolArray, may_add_action: bool
         blanks.append(np.isnan(parsed.probabilities))
     if not any((blank & open_rows).any() for blank in blanks):
         return parsed
-    informative = open_rows & has_outcome(parsed) & (actions.taken != UNSEEN)
-    if not informative.any():
-        return parsed
+    allowed, states = _inferred(parsed, at_stage)
+    # Only a rule may overwrite an action, or stand in for one that is missing.
+    is_as_found = allowed.at(states)[np.arange(len(states)), _with_blanks_numbered(actions)]
+    return _settled(parsed, allowed, states, open_rows & is_as_found, may_add_action)
 
+
+def _inferred(
+    parsed: ParsedRows, at_stage: BoolArray, without_previous_action: bool = False
+) -> tuple[AllowedActions, FloatArray]:
+    """The branches at one stage, where a blank counts as an action, and every row's state."""
+    actions = parsed.actions
+    rows = at_stage & (actions.available == 1) & has_outcome(parsed) & (actions.taken != UNSEEN)
+    most_unknown = MOST_UNKNOWN_SHARE * rows.sum()
     columns = _marked(parsed.state_columns)
     positions = column_positions([column.variable for column in columns])
     candidates = []
-    complete = informative.copy()
+    complete = rows.copy()
     for column, own_positions in zip(columns, positions, strict=True):
-        unknown = column.filled & column.variable.is_current
-        if unknown[informative].mean() <= MOST_UNKNOWN_SHARE:
+        if without_previous_action and column.variable.column == parsed.request.action:
+            continue
+        unknown = rows & column.filled & column.variable.is_current
+        if unknown.sum() <= most_unknown:
             candidates.append(own_positions)
             complete &= ~unknown
+
     labels = _with_no_decision(actions.labels)
-    no_decision = labels.index(NO_DECISION)
     states = encode(columns, np.arange(len(parsed.table)), parsed.outcomes.stages)
-    taken = np.where(actions.taken == BLANK, no_decision, actions.taken)
-    assignments = Assignments(states, taken, len(labels), candidates, no_decision=no_decision)
-    allowed = assignments.allowed(np.flatnonzero(complete), by_stage=False)
-    # Only a rule may overwrite an action, or stand in for one that is missing.
-    is_as_found = allowed.at(states)[np.arange(len(taken)), np.maximum(taken, 0)]
-    return _settled(parsed, allowed, states, open_rows & is_as_found, may_add_action)
+    groups = [parsed.table[name] for name in parsed.request.group_columns]
+    assignments = Assignments(
+        states,
+        _with_blanks_numbered(actions),
+        len(labels),
+        candidates,
+        groupings=lambda: [number_groups(column.text.codes) for column in groups],
+        no_decision=labels.index(NO_DECISION),
+    )
+    return assignments.allowed(np.flatnonzero(complete), by_stage=False), states
+
+
+def _with_blanks_numbered(actions: Actions) -> IntArray:
+    no_decision = _with_no_decision(actions.labels).index(NO_DECISION)
+    return np.where(actions.taken < 0, no_decision, actions.taken)
 
 
 def _with_no_decision(labels: list[str]) -> list[str]:

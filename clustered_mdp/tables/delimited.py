@@ -21,6 +21,7 @@ from clustered_mdp.tables.header import SAMPLE_ROWS, count_named, header_row, lo
 
 # The first wins a tie. A comma comes late, since it is often part of a number or a label.
 DELIMITERS = ("\t", ";", ",", "|")
+SPACES = " "  # as a delimiter, any run of them
 # Each delimiter is tried on this many rows in search of the wanted names. More would allow a
 # longer preamble, at the cost of tidying all their cells once for each delimiter.
 ROWS_SEARCHED_FOR_NAMES = 50
@@ -30,6 +31,7 @@ SHORT_TEXT_BYTES = 8
 
 _TextType: TypeAlias = Literal["S8", "object"]  # the dtypes of short text, and of any text
 _Row: TypeAlias = list[str]
+_TRAILING_SPACES = re.compile(rb"(?<! ) ++(?=[\r\n]|\Z)")
 _COMMA_IN_NUMBER = re.compile(r"\d,\d")
 
 
@@ -64,9 +66,13 @@ def read(path: Path, wanted: Wanted, encoding: str | None) -> DelimitedTable:
 
     names = wanted.required + wanted.optional
     delimiter = _find_delimiter(raw, names)
+    if delimiter == SPACES:
+        raw = _without_margins(raw)
     sample = _first_rows(raw, delimiter)
     header_position = header_row(sample, names)
     header = _without_trailing_blanks(sample[header_position])
+    if delimiter == SPACES and _has_row_names(header, sample[header_position + 1 :]):
+        header = ["", *header]
     positions = locate(header, wanted.required, wanted.optional)
 
     body = _Body(path, raw, delimiter, rows_above=header_position + 1, width=len(header))
@@ -116,9 +122,28 @@ def _find_delimiter(raw: bytes, names: list[str]) -> str:
     """The delimiter that shows the most wanted names, or else the most regular rows."""
     fits = {delimiter: _delimiter_fit(raw, delimiter, names) for delimiter in DELIMITERS}
     best = max(DELIMITERS, key=lambda delimiter: fits[delimiter])
+    # Spaces are common inside cells, so they count only if they show more of the names.
+    by_spaces = _delimiter_fit(raw, SPACES, names)
+    is_one_column = fits[best].n_regular_rows == 0 and fits[best].n_names == 0
+    if by_spaces.n_names > max(fits[best].n_names, 0 if is_one_column else 1):
+        return SPACES
     if fits[best].n_regular_rows == 0:  # it splits no row, so there is a single column
         return ","
     return best
+
+
+def _without_margins(raw: bytes) -> bytes:
+    """Spaces at the end of a line would make a cell, and so hide that the row lacks one."""
+    return _TRAILING_SPACES.sub(b"", raw.replace(b"\t", b" "))
+
+
+def _has_row_names(header: _Row, rows: list[_Row]) -> bool:
+    """R's `write.table` begins each row with its name, for which the header has no cell."""
+    filled = [row for row in rows if row]
+    if not filled or any(len(row) != len(header) + 1 for row in filled):
+        return False
+    names = [row[0] for row in filled]
+    return len(set(names)) == len(names) and all(name.isdigit() for name in names)
 
 
 def _without_trailing_blanks(header: _Row) -> _Row:
@@ -188,6 +213,12 @@ class _Body:
         for number, row in enumerate(rows, start=self.first_row_number):
             is_short = len(row) < self.width and any(map(tidy, row))
             is_long = any(map(tidy, row[self.width :]))
+            if is_short and self.delimiter == SPACES:
+                raise InputError(
+                    f"Row {number} has {len(row)} cells, but the header has {self.width}. Between "
+                    "spaces a blank cell cannot be seen, so write NA in it, and put quotes round "
+                    "a column's name that has a space."
+                )
             if is_short or is_long:
                 raise InputError(
                     f"Row {number} has {len(row)} cells, but the header has {self.width}. The file "

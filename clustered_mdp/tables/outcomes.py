@@ -13,9 +13,12 @@ from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Schema
 from clustered_mdp.tables.actions import BLANK
+from clustered_mdp.tables.cells import label_position
+from clustered_mdp.tables.numbers import is_number
 from clustered_mdp.tables.panel import Panel
 from clustered_mdp.tables.read import Table
 from clustered_mdp.tables.request import Request
+from clustered_mdp.tables.states import SPELLINGS_PER_LABEL
 
 # A pattern in the rewards is taken for a layout only in this many subjects, or rows. In fewer it
 # could be an accident.
@@ -26,6 +29,7 @@ LEAST_SHARE_IN_STEP = 0.25
 # Last rows are closing rows if this share of them has no action. Below it, those that lack one are
 # taken to have a missing value.
 LEAST_CLOSING_SHARE = 0.9
+MOST_LEVELS_LISTED = 4
 MOST_STAGES_LISTED = 10  # in a note, which should fit on a line
 
 
@@ -54,7 +58,7 @@ def read_outcomes(
     """Read the rewards and endings. A `known` schema fixes where a study begins and ends."""
     terminals = _read_terminals(table, request.terminal)
     outcomes = Outcomes(
-        rewards=table.numbers(request.reward),
+        rewards=_read_rewards(table, request),
         terminals=terminals,
         closing=np.zeros(len(table), bool),
     )
@@ -66,6 +70,35 @@ def read_outcomes(
     if request.is_study:
         outcomes = _divide_into_stages(table, request, panel, outcomes, known)
     return _fold_in_closing_rows(table, request, panel, outcomes, actions)
+
+
+def _read_rewards(table: Table, request: Request) -> FloatArray:
+    """Numbers as they are. Of two levels, the good one is 1 and the other 0."""
+    name = request.reward
+    column = table[name]
+    if request.good is None:
+        remedy = ""
+        if not column.is_typed and len(column.text.texts) <= 2 * SPELLINGS_PER_LABEL:
+            labels = column.categories().texts
+            if len(labels) == 2 and not any(map(is_number, labels)):
+                example = option("good", labels[0])
+                remedy = f" If it has two levels, name the better one, as in {example}."
+        return table.numbers(name, remedy)
+
+    column = replace(column, labels=(request.good,))
+    if len(column.text.texts) > 2 * SPELLINGS_PER_LABEL or len(column.categories().texts) > 2:
+        shown = ", ".join(map(repr, column.text.texts[:MOST_LEVELS_LISTED]))
+        raise InputError(
+            f"{option('good', request.good)} is for an outcome with two levels, and {name} has "
+            f"more, such as {shown}. Merge them, or name one that means unknown with "
+            f"{option('missing', 'LABEL')}."
+        )
+    levels = column.categories()
+    is_good = np.arange(len(levels.texts)) == label_position(
+        request.good, levels.texts, f"level of {name}"
+    )
+    table.note(f"The reward is 1 where {name} is {request.good!r}, and 0 at its other level.")
+    return levels.per_row(is_good, if_missing=np.nan)
 
 
 def _read_terminals(table: Table, name: str | None) -> FloatArray:
@@ -178,11 +211,16 @@ def _fold_in_closing_rows(
         return outcomes
 
     last_decisions = panel.previous[closing]
+    rewards_to_move = outcomes.rewards[closing]
+    if outcomes.stages is not None and closing[at_the_end].all() and at_the_end.any():
+        # So is the last row of one who missed the visit before it, though it closes nothing.
+        lacks_decision = np.isnan(outcomes.rewards) | (actions == BLANK)
+        closing = closing | (lacks_decision & (outcomes.stages == outcomes.stages.max()))
     terminals = outcomes.terminals.copy()
     terminals[last_decisions] = 1
     rewards = outcomes.rewards.copy()
     if not (ends_lack_rewards or request.next_reward):
-        rewards[last_decisions] += rewards[closing]
+        rewards[last_decisions] += rewards_to_move
         table.note(
             f"The last rows have no {request.action}, so their {request.reward} goes to the last "
             "decision."

@@ -40,6 +40,7 @@ class Request:
     allowed: Sequence[str] = ()
     horizon: Horizon | None = None
     minimise: bool = False
+    good: str | None = None
     cost: Sequence[str] = ()
     next_reward: bool = False
     where: str | None = None
@@ -64,6 +65,7 @@ class Request:
         if self.probability and self.treatment_probability:
             raise InputError("Give the probability of the action taken or of treatment, not both.")
         self._check_state()
+        self._check_good()
 
     @staticmethod
     def like(schema: Schema, **reading: str | None) -> "Request":
@@ -96,7 +98,13 @@ class Request:
         """The number of stages in a row of a wide table, or 0 if each has its own row."""
         if self.time != VISIT:
             return 0
-        return len(self.action.split("/"))
+        return self._n_stages_named
+
+    @property
+    def _n_stages_named(self) -> int:
+        """By the actions or, where one arm is kept throughout, by the outcomes."""
+        by_stage = self.action if "/" in self.action else self.reward
+        return len(by_stage.split("/"))
 
     @property
     def group_columns(self) -> list[str]:
@@ -114,11 +122,11 @@ class Request:
         columns of the filter.
         """
         quantities = [name for name in (*self.state, *self.lag) if name not in self.categorical]
-        numeric = [self.time, self.reward, *quantities]
+        numeric = [self.time, *([self.reward] if self.good is None else []), *quantities]
         labelled = _named(
             self.cluster, *self.subject, self.action, self.subcluster, self.terminal, self.available
         )
-        required = [*labelled, *self.categorical, *numeric]
+        required = [*labelled, *self.categorical, self.time, self.reward, *quantities]
         probabilities = _named(self.probability_column)
         dispensable = probabilities + names_in(self.where)
         if again:
@@ -138,7 +146,7 @@ class Request:
 
     def _take_as_wide(self) -> None:
         """With no time column, a row holds a subject's whole study."""
-        names_stages = "/" in self.action
+        names_stages = self._n_stages_named > 1
         if self.horizon == "endless" or not (names_stages or self.is_study):
             raise InputError(
                 f"Name the time column with {option('time', 'COLUMN')}. If a row holds all of a "
@@ -171,6 +179,16 @@ class Request:
             raise unknown("choice of no_cluster", self.no_cluster, get_args(NoCluster))
         if not self.subject:
             raise InputError(f"Name the subject's column, with {option('subject', 'COLUMN')}.")
+
+    def _check_good(self) -> None:
+        if self.good is None:
+            return
+        self.good = str(self.good)
+        if self.minimise:
+            raise InputError(
+                f"{option('good', self.good)} already says which level is better. Leave out "
+                f"{option('minimise', True)}."
+            )
 
     def _check_state(self) -> None:
         if self.dose not in (True, False):

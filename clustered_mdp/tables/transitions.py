@@ -12,7 +12,7 @@ from clustered_mdp.data.accounting import RowAccounting
 from clustered_mdp.data.schema import Schema
 from clustered_mdp.tables import shaping
 from clustered_mdp.tables.actions import action_costs
-from clustered_mdp.tables.branches import with_branches
+from clustered_mdp.tables.branches import with_branches, with_previous_action
 from clustered_mdp.tables.data_warnings import data_warnings
 from clustered_mdp.tables.filtered import Filtered, apply_filter
 from clustered_mdp.tables.given_once import complete_keys
@@ -45,6 +45,8 @@ def transitions(
     table = _open_table(source, request, again=known is not None)
     filtered = apply_filter(table, request.where, request.date_order)
     parsed = parse_rows(table, filtered, request, known, keep_missing=request.keep_missing or every)
+    if not known:
+        parsed = with_previous_action(parsed)
     parsed = with_branches(parsed, may_add_action=known is None)
 
     following = np.arange(len(table)) if every else _next_rows(parsed)

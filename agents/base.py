@@ -26,6 +26,7 @@ from clustered_mdp.common.exceptions import FitWarning, InputError, WithheldWarn
 from clustered_mdp.common.files import PathLike, stamp, write_json
 from clustered_mdp.common.sklearn_json import with_estimators_encoded
 from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import ReturnBounds
 from clustered_mdp.data.schema import Schema
@@ -50,6 +51,7 @@ class Agent(BaseEstimator, Declares, ABC):
     Attributes:
         n_actions_, action_labels_, state_names_: what it was fitted on.
         state_range_: (2, d), the lowest and highest states that it saw.
+        allowed_: the actions that it may choose in each state.
         schema_: the source table's columns, if there was a table.
         n_stages_: of the study that it is for, or 0. The stage is then the last state variable.
         reach_: (stages or 1, 2), the lowest and highest return that the rewards allow.
@@ -61,6 +63,7 @@ class Agent(BaseEstimator, Declares, ABC):
     gamma: float
     rho_: float = np.nan
     converged_: bool = True
+    allowed_: AllowedActions | None = None  # older files leave it to the model
     reach_: FloatArray | None  # a file of format version 1 has none
     reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
     _saved_fingerprint: str
@@ -88,6 +91,7 @@ class Agent(BaseEstimator, Declares, ABC):
         self._fit(data)
         self._data: ClusteredDataset | None = data
         self.schema_ = data.schema
+        self.allowed_ = data.allowed
         self.n_actions_ = data.n_actions
         self.action_labels_ = data.action_labels
         self.state_names_ = data.state_names
@@ -119,10 +123,20 @@ class Agent(BaseEstimator, Declares, ABC):
     def q_values(self, states: ArrayLike, available: ArrayLike | None = None) -> FloatArray:
         """(N, d) -> (N, n_actions). An action that is not allowed, or was never taken, has −∞.
 
-        Where `available` is False, only action 0 is allowed.
+        Where `available` is False, only action 0 is allowed. It may also be an (N, n_actions) mask
+        of the actions that are open, such as an environment's `info["action_mask"]`.
         """
         checked = self._checked(states)
-        return self._q_values(checked, as_availability(available, len(checked)))
+        flags, mask = as_availability(available, len(checked), self.n_actions_)
+        q = self._q_values(checked, flags)
+        if self.allowed_ is not None and self.allowed_.varies:
+            q = np.where(self.allowed_.at(checked, flags), q, -np.inf)
+        if mask is None:
+            return q
+        q = np.where(mask, q, -np.inf)
+        # Where nothing is known of any open action, one of them must still be the greedy one.
+        knows_none = np.isneginf(q).all(axis=1, keepdims=True)
+        return np.where(knows_none & mask, np.finfo(float).min, q)
 
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """(N, d) -> (N,) greedy actions."""
@@ -201,6 +215,7 @@ class Agent(BaseEstimator, Declares, ABC):
             "state_range": self.state_range_,
             "stages": self.n_stages_,
             "reach": self.reach_,
+            "allowed": self.allowed_ and self.allowed_.to_json(),
             "doubts": self.doubts_,
             "table": self.schema_ and asdict(self.schema_),
             "data_fingerprint": self.fingerprint,
@@ -231,6 +246,10 @@ class Agent(BaseEstimator, Declares, ABC):
         self.doubts_ = tuple(stored_texts("doubts", content["doubts"]))
         shape = (2, len(self.state_names_))
         self.state_range_ = stored_array("state_range", content["state_range"], shape)
+        self.allowed_ = None
+        if content.get("allowed") is not None:
+            self.allowed_ = AllowedActions.from_json(content["allowed"], self.n_actions_)
+            self.allowed_.check_columns(len(self.state_names_))
         self.reach_ = None
         if content["reach"] is not None:
             self.reach_ = stored_array("reach", content["reach"], (self.n_stages_ or 1, 2))
@@ -277,8 +296,20 @@ class Agent(BaseEstimator, Declares, ABC):
         return twin
 
 
-def as_availability(available: ArrayLike | None, n_states: int) -> BoolArray | None:
-    return None if available is None else as_actions(available, 2, n_states) > 0
+def as_availability(
+    available: ArrayLike | None, n_states: int, n_actions: int
+) -> tuple[BoolArray | None, BoolArray | None]:
+    """The (N,) flags or the (N, n_actions) mask that was given, and None for the other."""
+    if available is None:
+        return None, None
+    if n_actions == 1 or np.shape(available) != (n_states, n_actions):
+        return as_actions(available, 2, n_states) > 0, None
+    mask = as_actions(np.ravel(available), 2, n_states * n_actions).reshape(-1, n_actions) > 0
+    if not mask.any(axis=1).all():
+        raise InputError(
+            f"Row {mask.any(axis=1).argmin()} of the mask allows no action. Allow one."
+        )
+    return None, mask
 
 
 def is_fitted(agent: Agent) -> bool:

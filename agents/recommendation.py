@@ -78,7 +78,7 @@ def recommend(
     require_fit(agent)
     warn_of_data(agent)
     reading = ReadingOptions(decimal=decimal, date_order=date_order, encoding=encoding, sheet=sheet)
-    points = read_decision_points(table, agent.schema_, agent.state_names_, reading)
+    points = read_decision_points(table, agent.schema_, agent.state_names_, reading, agent.allowed_)
     answers, unreachable = _answers(agent, points.states, points.available[points.rows])
     result = _result_table(points, answers, _flags(agent, points, unreachable))
     if out is not None:

@@ -7,14 +7,22 @@ from typing import Protocol, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
-from clustered_mdp.common.arrays import Array, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
 from clustered_mdp.common.progress import track
+from clustered_mdp.data.action_masks import allowed_by_masks
+from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Schema, Step, Variable, dose_variables
 from clustered_mdp.envs.base import Environment, Simulation, simulation_of
-from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
+from clustered_mdp.policies import (
+    PolicyLike,
+    action_probabilities,
+    cluster_size_of,
+    sample_actions,
+    within_mask,
+)
 from clustered_mdp.scenarios.dosed import Dosed, undosed
 from clustered_mdp.scenarios.world import (
     Dropout,
@@ -55,7 +63,8 @@ def collect(
 ) -> ClusteredDataset:
     """Run `n_clusters` independent clusters for the environment's horizon.
 
-    The environment itself is not stepped, and keeps its state.
+    The environment itself is not stepped, and keeps its state. If it has an
+    `info["action_mask"]`, the behaviour keeps to that, and it sets the dataset's allowed actions.
 
     Args:
         policy: gives actions or action probabilities. None acts uniformly at random. A function
@@ -96,13 +105,31 @@ def collect(
             DataWarning,
         )
         del columns["probabilities"]
+    restrictions = _take_masks(columns)
     return ClusteredDataset(
         **columns,  # type: ignore[arg-type]
         n_actions=scenario.n_actions,
         n_stages=scenario.stages or 0,
         origin=simulation.origin,
+        restrictions=restrictions,
         schema=_schema_with_doses(scenario) if isinstance(scenario, Dosed) else None,
     )
+
+
+def _take_masks(columns: Columns) -> AllowedActions | None:
+    """Remove the action masks from the columns, if there are any, and return their table."""
+    if "masks" not in columns:
+        return None
+    goes_on = ~columns["terminals"]
+    states = np.vstack([columns["states"], columns["next_states"][goes_on]])
+    masks = np.vstack([columns.pop("masks"), columns.pop("next_masks")[goes_on]])
+    return allowed_by_masks(states, masks)
+
+
+def _mask_of(cohort: Subjects) -> BoolArray | None:
+    """(N, K) the actions that the subjects' environments allow. A mask of zeros says nothing."""
+    mask = getattr(cohort, "action_mask", None)
+    return None if mask is None else mask | ~mask.any(axis=1, keepdims=True)
 
 
 def _schema_with_doses(dosed: Dosed) -> Schema:
@@ -183,10 +210,17 @@ def _run(
 
     steps = []
     states = cohort.observed
+    mask = _mask_of(cohort)
+    breaks_mask = False
     for time in track(range(horizon), "Collecting", horizon, long=is_long):
         policy = with_context(behaviour, cohort)
         probabilities = action_probabilities(policy, states, n_actions, sampling=True)
-        probabilities = (1 - epsilon) * probabilities + epsilon / n_actions
+        n_allowed: Array | int = n_actions
+        if mask is not None:
+            breaks_mask |= behaviour is not None and bool((probabilities * ~mask)[recorded].any())
+            probabilities = within_mask(probabilities, mask)
+            n_allowed = np.where(mask, mask.sum(axis=1, keepdims=True), np.inf)
+        probabilities = (1 - epsilon) * probabilities + epsilon / n_allowed
         actions = sample_actions(probabilities, cohort.rng)
         rewards = cohort.step(actions, simulation.noise_free_rewards)
         next_states = cohort.observed
@@ -201,6 +235,10 @@ def _run(
             "terminals": cohort.ended.copy(),
             "probabilities": probabilities[subjects, actions],
         }
+        if mask is not None:
+            next_mask = cast(BoolArray, _mask_of(cohort))
+            step |= {"masks": mask, "next_masks": next_mask}
+            mask = next_mask
         if not recorded.all():
             step = {name: column[recorded] for name, column in step.items()}
         steps.append(step)
@@ -213,6 +251,12 @@ def _run(
         if not recorded.any():
             break
         states = next_states
+    if breaks_mask:
+        warn(
+            "The policy chooses actions that the environment's action mask forbids. Its "
+            "probabilities were rescaled to the allowed ones, or made even if it gave them none.",
+            DataWarning,
+        )
     return steps
 
 

@@ -77,6 +77,13 @@ def action_probabilities(
     return probabilities
 
 
+def within_mask(probabilities: FloatArray, mask: BoolArray) -> FloatArray:
+    """The (N, K) probabilities given that the action is allowed, or else uniform over those."""
+    kept = probabilities * mask
+    kept = np.where(kept.any(axis=1, keepdims=True), kept, mask)
+    return kept / kept.sum(axis=1, keepdims=True)
+
+
 def sample_actions(probabilities: FloatArray, rng: np.random.Generator) -> IntArray:
     """Draw an action for each row of (N, K) probabilities, by inverting its distribution function.
 

@@ -61,13 +61,15 @@ class D3RLPy(DeepAgent):
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """The algorithm's own choice, which for some (BCQ, SAC, BC) is not the largest Q."""
         checked = self._checked(states)
-        flags = as_availability(available, len(checked))
+        flags, mask = as_availability(available, len(checked), self.n_actions_)
         allowed = self._allowed.at(checked, flags)
+        if mask is not None:
+            allowed = np.where((allowed & mask).any(axis=1, keepdims=True), allowed & mask, mask)
         actions = self.algo_.predict(self._inputs(checked))
         is_allowed = allowed[np.arange(len(actions)), actions]
         if is_allowed.all():
             return actions
-        preferences = self._q_values(checked, flags) if self._has_q_values() else allowed
+        preferences = self.q_values(checked, available) if self._has_q_values() else allowed
         return np.where(is_allowed, actions, preferences.argmax(axis=1))
 
     def _networks(self) -> list[Any]:

@@ -11,7 +11,6 @@ from functools import cached_property
 import numpy as np
 
 from agents.nuisance.periods import differs_by_period, periods_of
-from agents.nuisance.propensity import is_adopted_for_good
 from agents.nuisance.residuals import Residuals
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, less_means, number_groups
@@ -104,7 +103,7 @@ class HeterogeneityTests:
     @cached_property
     def actions_follow_history(self) -> bool:
         """Whether a subject's past predicts the action beyond the state and the period."""
-        if is_adopted_for_good(self.data):  # a few clusters are too few for the test below
+        if self.data.kept_actions:  # a stepped wedge has too few clusters for the test below
             return True
         series = self.series
         actions = self.net_of_periods(self.residuals.of_actions)

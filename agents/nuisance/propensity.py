@@ -36,9 +36,6 @@ ROUNDING_ALLOWANCE = 1.1
 SAME_PROBABILITY = 1e-3  # records that differ by less were rounded differently
 TINY = 1e-9
 
-# Actions that are randomised anew would have this many blocks switch, and seldom (5%) none.
-FEWEST_EXPECTED_SWITCHES = 3
-
 # States repeat if there are this many rows for each. A first look at some rows rules out most data.
 ROWS_PER_REPEATED_STATE = 10
 FIRST_LOOK = 2000
@@ -83,27 +80,6 @@ def recorded_propensities(data: ClusteredDataset) -> Recorded:
         note = "The recorded probabilities do not fit the actions taken, and were not used."
         return Recorded(None, note)
     return Recorded(given)
-
-
-def is_adopted_for_good(data: ClusteredDataset) -> bool:
-    """Whether no one ever leaves one of two actions, as in a stepped wedge.
-
-    Such actions are not randomised anew at each step, even if the time of adoption was.
-    """
-    if data.n_actions != 2 or np.ptp(data.times) < 2:
-        return False
-    order = np.lexsort((data.times, data.subject_index))
-    same_subject = np.diff(data.subject_index[order]) == 0
-    earlier = order[:-1][same_subject]
-    later = order[1:][same_subject]
-    for action in range(2):
-        had_it = data.actions[earlier] == action
-        if (data.actions[later[had_it]] != action).any():
-            continue
-        n_chances = len(np.unique(data.blocks.index[earlier[had_it]]))
-        if n_chances * np.mean(data.actions != action) >= FEWEST_EXPECTED_SWITCHES:
-            return True
-    return False
 
 
 def repeated_states(data: ClusteredDataset) -> IntArray | None:

@@ -107,16 +107,14 @@ class AllowedActions:
 
     def situation_of(self, states: FloatArray) -> IntArray:
         """(n,) each state's situation, or S where it has none."""
-        values = {column: np.ascontiguousarray(states[:, column]) for column in self.columns}
         if len(self.masks) <= FEW_SITUATIONS or not len(states):
-            return self._first_fit(values, len(states))
-        groups = number_groups(*values.values())
-        examples = np.empty(groups.max() + 1, int)
-        examples[groups] = np.arange(len(groups))
-        distinct = {column: x[examples] for column, x in values.items()}
-        return self._first_fit(distinct, len(examples))[groups]
+            return self._first_fit(states)
+        examples, groups = distinct_rows(states)
+        return self._first_fit(states[examples])[groups]
 
-    def _first_fit(self, values: dict[int, FloatArray], n_states: int) -> IntArray:
+    def _first_fit(self, states: FloatArray) -> IntArray:
+        values = {column: np.ascontiguousarray(states[:, column]) for column in self.columns}
+        n_states = len(states)
         n_passed = np.zeros(n_states, np.int32)
         unplaced = np.ones(n_states, bool)
         for situation in self.situations:
@@ -193,9 +191,7 @@ class AllowedActions:
 
     def to_json(self) -> dict[str, Any]:
         return {
-            "columns": list(self.columns),
-            "situations": self.lowest.tolist(),
-            "up_to": self.highest.tolist(),
+            "ranges": [[[j, *bounds] for j, bounds in each.items()] for each in self.situations],
             "masks": self.masks.tolist(),
             "otherwise": self.otherwise.tolist(),
             "source": self.source,
@@ -203,16 +199,36 @@ class AllowedActions:
 
     @staticmethod
     def from_json(content: dict[str, Any], n_actions: int) -> "AllowedActions":
-        columns = tuple(stored_array("columns", content["columns"], (None,), int).tolist())
         masks = stored_array("masks", content["masks"], (None, n_actions), bool)
-        shape = (len(masks), len(columns))
-        lowest = stored_array("situations", content["situations"], shape)
-        highest = stored_array("up_to", content.get("up_to", lowest), shape)
         otherwise = stored_array("otherwise", content["otherwise"], (n_actions,), bool)
         source = content.get("source", "inferred")
-        if source not in get_args(Source):
-            raise InputError("its allowed actions have an unknown source")
-        return AllowedActions(columns, lowest, highest, masks, otherwise, source)
+        if source not in get_args(Source) or not (masks.any(axis=1).all() and otherwise.any()):
+            raise InputError("its allowed actions have an unknown source, or allow nothing")
+        if "ranges" in content:
+            situations = [_stored_situation(ranges) for ranges in content["ranges"]]
+        else:  # each situation is one value of every column
+            columns = stored_array("columns", content["columns"], (None,), int).tolist()
+            values = stored_array("situations", content["situations"], (None, len(columns)))
+            situations = [{j: (x, x) for j, x in zip(columns, row, strict=True)} for row in values]
+        return AllowedActions.of(list(zip(situations, masks, strict=True)), otherwise, source)
+
+
+def _stored_situation(ranges: list[Any]) -> Situation:
+    if not ranges:
+        return {}
+    table = stored_array("ranges", ranges, (None, 3))
+    return {int(column): (low, high) for column, low, high in table.tolist()}
+
+
+def distinct_rows(states: FloatArray) -> tuple[IntArray, IntArray]:
+    """The position of one row of each distinct state, and each row's number among those."""
+    weights = np.random.default_rng(0).random(states.shape[1])
+    groups = number_groups(states @ weights)
+    examples = np.empty(groups.max() + 1, int)
+    examples[groups] = np.arange(len(groups))
+    if not np.array_equal(states[examples[groups]], states):  # rounding has merged some
+        examples = groups = np.arange(len(states))
+    return examples, groups
 
 
 def _common(masks: BoolArray, outer: BoolArray) -> BoolArray:

@@ -24,7 +24,7 @@ from clustered_mdp.data.columns import COLUMNS, check_stages, staged, validated
 from clustered_mdp.data.horizon import FEW_STAGES, stage_of
 from clustered_mdp.data.schema import STAGE, Schema, column_positions, state_variables
 from clustered_mdp.data.situations import Wording
-from clustered_mdp.data.structural_zeros import Assignments, indicator_groups
+from clustered_mdp.data.structural_zeros import Assignments, indicator_groups, never_left
 from clustered_mdp.formats import d3rlpy
 from clustered_mdp.formats.episodes import episode_rows
 from clustered_mdp.formats.header import Stored
@@ -354,6 +354,16 @@ class ClusteredDataset:
             return self.restrictions
         return _restrictions_of(self, self.schema.allowed if self.schema else ())
 
+    @cached_property
+    def kept_actions(self) -> list[int]:
+        """Those of two actions that no one ever leaves, as in a stepped wedge.
+
+        They are not randomised anew at each step, even if the time of their adoption was.
+        """
+        if self.n_actions != 2 or np.ptp(self.times) < 2:
+            return []
+        return never_left(self.actions, self.subject_index, self.times, self.blocks.index)
+
     @property
     def possible(self) -> BoolArray:
         """(stages, n_actions): the actions that each stage of a study allows."""
@@ -460,10 +470,30 @@ def _restrictions_of(data: ClusteredDataset, rules: Sequence[str]) -> AllowedAct
     )
     rows = np.arange(len(data)) if data.available is None else np.flatnonzero(data.available)
     inferred = assignments.allowed(rows, by_stage=data.is_brief)
+    inferred = _once_adopted(data).within(inferred)
     if not rules:
         return inferred
     stated = _stated(data, rules).as_taken(data.states[rows], data.actions[rows])
     return stated.within(inferred)
+
+
+def _once_adopted(data: ClusteredDataset) -> AllowedActions:
+    """Where the state shows that a subject has an action that no one leaves, they keep it."""
+    variables = data.schema.variables if data.schema else ()
+    listed = []
+    for variable, columns in zip(variables, column_positions(variables), strict=True):
+        if not (data.schema and variable.lagged and variable.column == data.schema.action):
+            continue
+        for action in data.kept_actions:
+            goes_on = np.flatnonzero((data.actions == action) & ~data.terminals)
+            if not len(goes_on):
+                continue
+            values = data.next_states[goes_on[0], columns]
+            had_it = (data.states[:, columns] == values).all(axis=1)
+            if (data.actions[had_it] == action).all():
+                situation = {j: (x, x) for j, x in zip(columns, values.tolist(), strict=True)}
+                listed.append((situation, np.arange(data.n_actions) == action))
+    return AllowedActions.of(listed, np.ones(data.n_actions, bool))
 
 
 def _stated(data: ClusteredDataset, rules: Sequence[str]) -> AllowedActions:

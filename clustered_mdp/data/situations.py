@@ -17,7 +17,6 @@ SHOWN_DIGITS = 12  # a bound that changes when it is rounded to these stands for
 _HEADINGS = {
     "inferred": "Allowed actions, inferred from those that were taken:",
     "stated": "Allowed actions, as stated and as far as they were taken:",
-    "environment": "Allowed actions, from the environment's action mask:",
 }
 
 
@@ -77,6 +76,8 @@ class Wording:
         self, allowed: AllowedActions, states: FloatArray, labels: Sequence[str]
     ) -> list[str]:
         """A heading, and a line for each situation that these states are in."""
+        if allowed.source == "environment":
+            return ["The environment's action mask sets the allowed actions."]
         counts = np.bincount(allowed.situation_of(states), minlength=len(allowed.table))
         situations = [*allowed.situations, {}]
         masks = allowed.table

@@ -32,6 +32,8 @@ MOST_VARIABLES_IN_PAIRS = 20  # the number of pairs grows with its square
 # What a sample of rows has, all the rows have. So these small samples rule out most candidates.
 ROWS_TO_COUNT_VALUES = 100
 ROWS_TO_FIND_ZEROS = 3000
+# Where this many blocks would switch if actions were randomised anew, none does in under 5%.
+FEWEST_EXPECTED_SWITCHES = 3
 ROUNDING = 0.02  # recorded probabilities such as 0.33 add up to 1 within this
 
 Columns = tuple[int, ...]
@@ -75,7 +77,10 @@ class Assignments:
         listed = [
             branch for part in parts for branch in self._branches(*part, splits_left=MOST_SPLITS)
         ]
-        return AllowedActions.of(listed, otherwise=np.ones(self.n_actions, bool))
+        anything = np.ones(self.n_actions, bool)
+        if listed and by_stage:
+            listed += [(stage, anything) for stage, _ in parts]
+        return AllowedActions.of(listed, otherwise=anything)
 
     def _branches(
         self, situation: Situation, rows: IntArray, splits_left: int
@@ -188,6 +193,23 @@ class Assignments:
         chance = (totals[counts > 0] / counts[counts > 0]).sum()
         is_certain = chance > 1 - ROUNDING if np.count_nonzero(counts) > 1 else chance >= 1
         return -np.inf if is_certain else n_effective * np.log(chance)
+
+
+def never_left(
+    actions: IntArray, subjects: IntArray, times: IntArray, blocks: IntArray
+) -> list[int]:
+    """The actions that no subject follows with another, though enough blocks had the chance."""
+    order = np.argsort(number_groups(subjects, times))
+    same_subject = np.diff(subjects[order]) == 0
+    earlier = order[:-1][same_subject]
+    later = order[1:][same_subject]
+    left = actions[earlier][actions[earlier] != actions[later]]
+    kept = []
+    for action in np.flatnonzero(np.bincount(left, minlength=actions.max() + 1) == 0).tolist():
+        n_chances = len(np.unique(blocks[earlier[actions[earlier] == action]]))
+        if n_chances * np.mean(actions != action) >= FEWEST_EXPECTED_SWITCHES:
+            kept.append(action)
+    return kept
 
 
 def indicator_groups(states: FloatArray, n_columns: int) -> list[Columns]:

@@ -4,26 +4,30 @@ Our policies map (N, d) flattened states to actions that count from 0. A policy 
 maps one of its own observations to one of its own actions.
 """
 
-from collections.abc import Callable
+import inspect
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
-from clustered_mdp.common.arrays import Array, FloatArray
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.spaces import to_observations, to_states
 from clustered_mdp.envs.base import Simulation, scenario_of
-from clustered_mdp.policies import PolicyLike, action_probabilities, sample_actions
+from clustered_mdp.policies import PolicyLike, action_probabilities, sample_actions, within_mask
 from clustered_mdp.scenarios.foreign import Foreign
 
 
 def to_original(
     policy: PolicyLike, env: gym.Env | str, *, seed: int | None = None
-) -> Callable[[Any], int]:
+) -> Callable[..., int]:
     """A function from one observation of the original environment to the policy's action in it.
+
+    It also takes the observation's `info`, and then keeps to any `info["action_mask"]`.
 
     Args:
         policy: an agent that was fitted to the clustered environment's data, or any policy of it.
@@ -71,10 +75,24 @@ class _InOriginal:
     actions: spaces.Discrete
     rng: np.random.Generator
 
-    def __call__(self, observation: Any) -> int:
+    def __call__(self, observation: Any, info: Mapping[str, Any] | None = None) -> int:
         states = to_states(self.observations, [observation])
-        probabilities = action_probabilities(self.policy, states, int(self.actions.n))
+        mask = np.asarray((info or {}).get("action_mask", ()), bool).reshape(1, -1)
+        if mask.any():
+            probabilities = self._within(mask, states)
+        else:
+            probabilities = action_probabilities(self.policy, states, int(self.actions.n))
         return int(self.actions.start + sample_actions(probabilities, self.rng)[0])
+
+    def _within(self, mask: BoolArray, states: FloatArray) -> FloatArray:
+        """An agent takes its best allowed action. Any other policy has the rest ruled out."""
+        if mask.size != self.actions.n:
+            raise InputError(f"The action mask has {mask.size} entries for {self.actions}.")
+        policy = self.policy
+        predict = getattr(policy, "predict", None)
+        if predict is not None and "available" in inspect.signature(predict).parameters:
+            policy = partial(predict, available=mask)
+        return within_mask(action_probabilities(policy, states, mask.size), mask)
 
 
 @dataclass(frozen=True, eq=False)

@@ -75,6 +75,10 @@ class DosedSubjects:
         self._mirror()
 
     @property
+    def action_mask(self) -> BoolArray | None:
+        return getattr(self._subjects, "action_mask", None)
+
+    @property
     def ended(self) -> BoolArray:
         return self._subjects.ended
 

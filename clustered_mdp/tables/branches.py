@@ -15,7 +15,7 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions
-from clustered_mdp.data.horizon import FEW_STAGES
+from clustered_mdp.data.horizon import FEW_STAGES, MOST_STAGES_OF_A_SMART
 from clustered_mdp.data.schema import column_positions
 from clustered_mdp.data.structural_zeros import Assignments
 from clustered_mdp.tables.actions import BLANK, Actions
@@ -26,7 +26,6 @@ from clustered_mdp.tables.states import UNSEEN, History, StateColumn, describe, 
 # A variable that a design branches on is known for nearly everyone. One with more blanks is rather
 # measured in one branch only.
 MOST_UNKNOWN_SHARE = 0.1
-MOST_STAGES_OF_A_SMART = 3
 FEWEST_ROWS_OF_A_BRANCH = 5  # in fewer, a variable may be blank throughout by accident
 
 

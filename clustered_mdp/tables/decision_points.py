@@ -12,6 +12,7 @@ import pandas as pd
 
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.files import PathLike
+from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.schema import Schema, Variable, state_variables
 from clustered_mdp.tables import shaping
 from clustered_mdp.tables.actions import read_availability
@@ -79,6 +80,7 @@ def read_decision_points(
     schema: Schema | None,
     state_names: list[str],
     reading: ReadingOptions,
+    allowed: AllowedActions | None = None,
 ) -> DecisionPoints:
     """Build each row's state as the fit built it.
 
@@ -106,6 +108,9 @@ def read_decision_points(
         StateColumn.read(table, variable, history).imputed(history, keep_missing)
         for variable in variables
     ]
+    imputed = _imputation_flags(columns, history.stages)
+    if allowed is not None and allowed.varies_within_stages:
+        columns = _filled_where_undecided(columns, history.stages, allowed)
     available = read_availability(table, schema.available if schema else None)
 
     obstacles = {"availability missing": np.isnan(available)}
@@ -125,8 +130,32 @@ def read_decision_points(
         rows=rows,
         states=encode(columns, rows, history.stages),
         obstacles=obstacles,
-        imputed=_imputation_flags(columns, history.stages) | dose_flags,
+        imputed=imputed | dose_flags,
     )
+
+
+def _filled_where_undecided(
+    columns: list[StateColumn], stages: IntArray | None, allowed: AllowedActions
+) -> list[StateColumn]:
+    """A row with one allowed action need not have what is measured in other branches alone."""
+
+    def filled(column: StateColumn, rows: BoolArray) -> StateColumn:
+        variable = column.variable
+        if variable.fill is None or not variable.marked:
+            return column
+        rows = rows & column.missing
+        return StateColumn(
+            variable, np.where(rows, variable.fill, column.values), column.filled | rows
+        )
+
+    if not any(column.variable.marked and column.missing.any() for column in columns):
+        return columns
+    everywhere = np.ones(len(columns[0].values), bool)
+    states = encode(
+        [filled(column, everywhere) for column in columns], np.arange(len(everywhere)), stages
+    )
+    undecided = ~allowed.is_decision(states)
+    return [filled(column, undecided) for column in columns]
 
 
 def _imputation_flags(

@@ -98,13 +98,13 @@ class Request:
         """The number of stages in a row of a wide table, or 0 if each has its own row."""
         if self.time != VISIT:
             return 0
-        return self._n_stages_named
+        return len((self.reward if self.keeps_one_arm else self.action).split("/"))
 
     @property
-    def _n_stages_named(self) -> int:
-        """By the actions or, where one arm is kept throughout, by the outcomes."""
-        by_stage = self.action if "/" in self.action else self.reward
-        return len(by_stage.split("/"))
+    def keeps_one_arm(self) -> bool:
+        """Whether a wide table has one column for the action, and one for each stage's outcome."""
+        is_staged = self.time == VISIT and self.action in self.lag
+        return is_staged and "/" not in self.action and "/" in self.reward
 
     @property
     def group_columns(self) -> list[str]:
@@ -146,7 +146,7 @@ class Request:
 
     def _take_as_wide(self) -> None:
         """With no time column, a row holds a subject's whole study."""
-        names_stages = self._n_stages_named > 1
+        names_stages = "/" in self.action or "/" in self.reward
         if self.horizon == "endless" or not (names_stages or self.is_study):
             raise InputError(
                 f"Name the time column with {option('time', 'COLUMN')}. If a row holds all of a "
@@ -158,8 +158,8 @@ class Request:
         self.horizon = "study"
         self.subject = self.subject or [ROW]
         if names_stages:
-            refuse_leaks(self.state, self.stages_per_row)
             self.lag = _distinct_texts([*self.lag, self.action])
+            refuse_leaks(self.state, self.stages_per_row)
 
     def _check_action_and_reward(self) -> None:
         if self.action and self.reward:

@@ -1,5 +1,6 @@
 """From a table to a dataset's fields, with every row that gives no transition accounted for."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ def transitions(
     """
     if not (request.state or request.lag or request.dose or request.is_study or every):
         raise InputError("Name at least one state or lag column.")
-    table = _open_table(source, request, again=known is not None)
+    table, request = _open_as_meant(source, request, again=known is not None)
     filtered = apply_filter(table, request.where, request.date_order)
     parsed = parse_rows(table, filtered, request, known, keep_missing=request.keep_missing or every)
     if not known:
@@ -71,6 +72,22 @@ def transitions(
     if len(dropouts):
         fields["dropouts"] = _dataset_columns(parsed, state_columns, dropouts, next_rows=dropouts)
     return fields
+
+
+def _open_as_meant(
+    source: pd.DataFrame | PathLike, request: Request, again: bool
+) -> tuple[Table, Request]:
+    """A reward such as "mg/dl" is one column, unless the table has one for each of its parts."""
+    try:
+        return _open_table(source, request, again), request
+    except InputError as error:
+        if not request.keeps_one_arm:
+            raise
+        one_stage = replace(request, lag=[name for name in request.lag if name != request.action])
+        try:
+            return _open_table(source, one_stage, again), one_stage
+        except InputError:
+            raise error from None
 
 
 def _open_table(source: pd.DataFrame | PathLike, request: Request, again: bool) -> Table:

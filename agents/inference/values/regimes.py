@@ -15,6 +15,7 @@ from clustered_mdp.common.arrays import IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.allowed import NO_DECISION
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.horizon import MOST_STAGES_OF_A_SMART
 
 MOST_REGIMES = 16  # a longer table would not be read
 ABSENT = -1  # the situation and the arm of a subject with no decision at some stage
@@ -78,8 +79,11 @@ class _Paths:
         for choice in product(*decisions):
             step = {each: choice[decisions.index(self.options[each])] for each in reached}
             chosen = np.array([step.get(each, ABSENT) for each in situations.tolist()], int)
-            following = paths[chosen == self.taken[paths, stage]]
-            for rest in self.plans(following, stage + 1):
+            keeps_to_it = chosen == self.taken[paths, stage]
+            followed = {self.options[each] for each in situations[keeps_to_it] if each != ABSENT}
+            if len(followed) < len(decisions):  # the trial never tried this sequence
+                continue
+            for rest in self.plans(paths[keeps_to_it], stage + 1):
                 yield [step, *rest]
 
 
@@ -99,7 +103,7 @@ def _name(plan: Plan, data: ClusteredDataset, arms: Arms) -> str:
     """The choices in their order, with their conditions. What is no choice goes unsaid."""
     labels = [data.action_labels[action] for action in arms.actions]
     used = {arm for step in plan for arm in step.values()}
-    if len(used) == 1 and not _has_later_choice(plan, arms):
+    if len(used) == 1 and (len(plan) > MOST_STAGES_OF_A_SMART or not _has_later_choice(plan, arms)):
         return f"always {labels[used.pop()]}"
     is_decision = arms.allowed.table[:, arms.actions].sum(axis=1) > 1
     situations = [*arms.allowed.situations, {}]

@@ -147,6 +147,11 @@ class Agent(BaseEstimator, Declares, ABC):
         q = self.q_values(states)
         return q[np.arange(len(q)), as_actions(actions, self.n_actions_, len(q))]
 
+    @property
+    def is_greedy(self) -> bool:
+        """Whether `predict` is known to give the action with the highest of the `q_values`."""
+        return "predict" not in vars(self) and type(self).predict is Agent.predict
+
     def _has_q_values(self) -> bool:
         return True
 

@@ -24,8 +24,6 @@ ROW_COLUMN = "row"  # in a written file, the number of the row in the source
 
 def _answers(agent: Agent, states: Array, available: Array) -> tuple[dict[str, Array], BoolArray]:
     """The columns of a recommendation, and where its Q-value is outside the return bounds."""
-    chosen = agent.predict(states, available)
-    answers = {"recommended": np.array(agent.action_labels_, object)[chosen]}
     declared = declaration_of(agent)
     q = np.full((len(states), agent.n_actions_), np.nan)
     unreachable = np.zeros(len(states), bool)
@@ -33,6 +31,10 @@ def _answers(agent: Agent, states: Array, available: Array) -> tuple[dict[str, A
         q = agent.q_values(states, available)
         if agent.reach_ is not None:
             unreachable = ReturnBounds(agent.reach_).outside(q.max(axis=1), states, WORTH_A_CAUTION)
+    # The Q-values are the costly part, so a greedy agent is not asked for them again.
+    is_greedy = declared.q_values is not None and agent.is_greedy
+    chosen = q.argmax(axis=1) if is_greedy else agent.predict(states, available)
+    answers = {"recommended": np.array(agent.action_labels_, object)[chosen]}
     sign = -1 if agent.schema_ and agent.schema_.minimise else 1
     for label, column in zip(agent.action_labels_, q.T, strict=True):
         answers[f"q_{label}"] = np.where(np.isfinite(column), sign * column, np.nan)
@@ -104,6 +106,8 @@ def _join_flags(flags: dict[str, BoolArray], n_rows: int) -> Array:
     """One text for each row, with its flags between semicolons."""
     texts = np.full(n_rows, "", object)
     for flag, applies in flags.items():
+        if not applies.any():
+            continue
         so_far = texts[applies]
         texts[applies] = np.where(so_far == "", flag, so_far + f"; {flag}")
     return texts

@@ -22,7 +22,7 @@ import statsmodels.api as sm
 from common import publish
 from threadpoolctl import threadpool_limits
 
-from agents import CQL, GFQI, evaluate
+from agents import CQL, GFQI, evaluate, recommend
 from clustered_mdp import ClusteredDataset, Noise, Normal, Scenario, collect
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
 
@@ -242,6 +242,40 @@ def real_sizes() -> Iterator[Line]:
     yield line("default, 100,000, 5 variables", "a unit", fit(DEFAULT, data), unit(10**5), 0.5, 3)
 
 
+def recommending(rows: int = 300_000) -> Iterator[Line]:
+    """A study of three stages and ten variables, from a CSV file to another."""
+    rng = np.random.default_rng(0)
+    names = [f"x{j}" for j in range(10)]
+    x = rng.normal(size=(rows, len(names)))
+    actions = rng.integers(2, size=rows)
+    effects = x[:, 1] + 0.3 * x[:, 2] * x[:, 3]
+    subjects, stages = np.divmod(np.arange(rows), 3)
+    table = pd.DataFrame(x, columns=names).assign(
+        cluster=subjects % 200,
+        subject=subjects,
+        time=stages,
+        action=actions,
+        reward=x[:, 0] + np.sin(x[:, 4]) + actions * effects + rng.normal(size=rows),
+    )
+    roles: dict[str, Any] = {name: name for name in table.columns if name not in names}
+    with tempfile.TemporaryDirectory() as folder:
+        source, policy, out = (Path(folder, name) for name in ("in.csv", "policy.json", "out.csv"))
+        table.to_csv(source, index=False, float_format="%.4f")
+        data = ClusteredDataset.from_frame(source, state=names, horizon="study", **roles)
+        GFQI(gamma=1).fit(data).save(policy)
+        command = [sys.executable, "-m", "agents.cli", "recommend", policy, source, "--out", out]
+        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        run = partial(subprocess.run, env=one_thread, stdout=subprocess.DEVNULL, check=True)
+        *ours, theirs = seconds(
+            lambda: run([*map(str, command), "--overwrite"]),
+            partial(recommend, policy, source, out, overwrite=True),
+            unit(rows),
+            repeats=2,
+        )
+    for how, measured in zip(("as a command", "in Python"), ours, strict=True):
+        yield f"recommend {how}, a study of {rows:,} rows", "a unit", measured, theirs, 0.25
+
+
 def beside_d3rlpy() -> Iterator[Line]:
     """d3rlpy's agents get 1,000 steps of 256 transitions, which is 2.6 passes over the data."""
     d3rlpy, data = import_d3rlpy(), wide_trial(10**5, 5, 2)
@@ -262,7 +296,16 @@ def main() -> None:
     if hasattr(pd.options.mode, "max_threads"):
         pd.options.mode.max_threads = 1
     with threadpool_limits(1):
-        parts = (fits, growth, real_sizes, environments, tables, imports, beside_d3rlpy)
+        parts = (
+            fits,
+            growth,
+            real_sizes,
+            recommending,
+            environments,
+            tables,
+            imports,
+            beside_d3rlpy,
+        )
         lines = [each for part in parts for each in part()]
     table = pd.DataFrame(lines, columns=["work", "beside", "ours", "theirs", "target"])
     table["ratio"] = table["ours"] / table["theirs"]

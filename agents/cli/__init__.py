@@ -1,5 +1,7 @@
 """The `clustered-mdp` command. Commands import what they need when they run, so help is quick."""
 
+import atexit
+import gc
 import sys
 import warnings
 from typing import Annotated, Any
@@ -11,6 +13,9 @@ from clustered_mdp import __version__
 from clustered_mdp.common.exceptions import InputError
 
 TRACEBACK_FLAG = "--traceback"
+# Imports make many objects and no garbage. At Python's usual threshold of 700, looking for it
+# takes a tenth of a short command.
+OBJECTS_BETWEEN_COLLECTIONS = 100_000
 
 app = typer.Typer(
     help="Offline reinforcement learning for subjects who come in clusters.",
@@ -66,6 +71,8 @@ def _explanation(error: Exception) -> str:
 
 def main() -> None:
     """Run the command, and answer a user's mistake with its message alone."""
+    gc.set_threshold(OBJECTS_BETWEEN_COLLECTIONS)
+    atexit.register(gc.freeze)  # nor need they be searched on the way out
     arguments = [argument for argument in sys.argv[1:] if argument != TRACEBACK_FLAG]
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning  # type: ignore[assignment]

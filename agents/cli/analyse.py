@@ -1,6 +1,7 @@
 """The analyst's commands beside `fit`: example, effects, recommend and evaluate."""
 
 import re
+from collections import Counter
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -87,15 +88,18 @@ def recommend(
     overwrite: options.Overwrite = False,
 ) -> None:
     """Give each row of a table its recommended action, with its gain and Q-values."""
-    from clustered_mdp.tables.write import escape_formulas
+    from clustered_mdp.tables.write import delimited_text
 
     how = {"decimal": decimal, "date_order": date_order, "encoding": encoding, "sheet": sheet}
     result = agents.recommend(policy, table, out, overwrite=overwrite, **how)
     if out is None:
-        typer.echo(escape_formulas(result).to_csv(index_label="row", lineterminator="\n"), nl=False)
+        for piece in delimited_text(result.reset_index(names="row")):
+            typer.echo(piece, nl=False)
     summary = f"{result['recommended'].count():,} of {len(result):,} rows have a recommendation."
-    flags = result["flags"].str.split("; ").explode().value_counts().drop("", errors="ignore")
-    lines = [summary, *(f"  {count:>9,}  {flag}" for flag, count in flags.items())]
+    flags: Counter[str] = Counter()
+    for text, count in result["flags"].value_counts().drop("", errors="ignore").items():
+        flags.update(dict.fromkeys(text.split("; "), count))
+    lines = [summary, *(f"  {count:>9,}  {flag}" for flag, count in flags.most_common())]
     if out:
         lines.append(f"Wrote {out}")
     typer.echo("\n".join(lines), err=out is None)

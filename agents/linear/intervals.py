@@ -114,7 +114,9 @@ def contrast(
     pieces = []
     for piece in in_pieces(states):
         values = differences @ q.basis(piece)
-        pieces.append([values[0], values[1], np.linalg.norm(values[2:], axis=0)])
+        variances = np.einsum("jn,jn->n", values[2:], values[2:])
+        # A copy, since a view would keep all of the piece's values in memory.
+        pieces.append(np.vstack([values[:2], np.sqrt(variances)]))
     both_allowed = q.arms.mask(states)[[arm, baseline]].all(axis=0)
     estimate, center, se = np.where(both_allowed, np.hstack(pieces), np.nan)
     return _table(estimate, center, se, spread.critical_value(level))

@@ -148,6 +148,10 @@ class LinearAgent(Agent):
             clear = self._clear_gains(self._checked(states), q, caution.LEVEL)
         return caution.cautious_actions(q, clear)
 
+    @property
+    def is_greedy(self) -> bool:
+        return not self.cautious and not self._overrides("predict")
+
     def _clear_gains(self, states: FloatArray, q: FloatArray, level: float) -> BoolArray:
         spread = self._intervals.over("clusters")
 

@@ -11,9 +11,6 @@ from typing import Any
 
 import numpy as np
 from sklearn.base import clone
-from sklearn.kernel_approximation import Nystroem
-from sklearn.linear_model import RidgeCV
-from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils import get_tags
 
 from agents.estimating.correlation import INDEPENDENCE
@@ -63,13 +60,18 @@ class _Predicted:
         return current - self.mapping @ predicted.T
 
 
-def _inputs(center: Array, scale: Array, kernel: Nystroem | None, states: Array) -> Array:
+def _inputs(center: Array, scale: Array, kernel: Any, states: Array) -> Array:
     z = (states - center) / scale
     return z if kernel is None else kernel.transform(z)
 
 
 def _regression(choice: Any, data: ClusteredDataset, ranks: Array) -> tuple[Any, Callable]:
     """A regressor of several outputs, and the function of states that gives its inputs."""
+    # These are slow to import, and a saved policy acts without them.
+    from sklearn.kernel_approximation import Nystroem
+    from sklearn.linear_model import RidgeCV
+    from sklearn.multioutput import MultiOutputRegressor
+
     center, scale, _ = standardisation(data.states)
     if choice != "kernel":
         several = get_tags(choice).target_tags.multi_output

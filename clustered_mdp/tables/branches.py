@@ -82,11 +82,11 @@ def _branches_at(parsed: ParsedRows, stage: int) -> bool:
     stages = parsed.outcomes.stages
     taken = parsed.actions.taken
     at_stage = stages == stage
-    if _inferred(parsed, at_stage, without_previous_action=True)[0].varies:
+    if _inferred(parsed, at_stage, without_previous_action=True).varies:
         return True
     at_first_stage = taken[stages == 1]
     has_new_options = not np.isin(taken[at_stage], at_first_stage[at_first_stage >= 0]).all()
-    return has_new_options and _inferred(parsed, at_stage)[0].varies
+    return has_new_options and _inferred(parsed, at_stage).varies
 
 
 def has_outcome(parsed: ParsedRows) -> BoolArray:
@@ -134,7 +134,12 @@ def _with_inferred(parsed: ParsedRows, at_stage: BoolArray, may_add_action: bool
         blanks.append(np.isnan(parsed.probabilities))
     if not any((blank & open_rows).any() for blank in blanks):
         return parsed
-    allowed, states = _inferred(parsed, at_stage)
+    allowed = _inferred(parsed, at_stage)
+    if not allowed.varies:
+        return parsed
+    states = encode(
+        _marked(parsed.state_columns), np.arange(len(open_rows)), parsed.outcomes.stages
+    )
     # Only a rule may overwrite an action, or stand in for one that is missing.
     is_as_found = allowed.at(states)[np.arange(len(states)), _with_blanks_numbered(actions)]
     return _settled(parsed, allowed, states, open_rows & is_as_found, may_add_action)
@@ -142,8 +147,8 @@ def _with_inferred(parsed: ParsedRows, at_stage: BoolArray, may_add_action: bool
 
 def _inferred(
     parsed: ParsedRows, at_stage: BoolArray, without_previous_action: bool = False
-) -> tuple[AllowedActions, FloatArray]:
-    """The branches at one stage, where a blank counts as an action, and every row's state."""
+) -> AllowedActions:
+    """The branches at one stage, where a blank counts as an action."""
     actions = parsed.actions
     rows = at_stage & (actions.available == 1) & has_outcome(parsed) & (actions.taken != UNSEEN)
     most_unknown = MOST_UNKNOWN_SHARE * rows.sum()
@@ -160,17 +165,17 @@ def _inferred(
             complete &= ~unknown
 
     labels = _with_no_decision(actions.labels)
-    states = encode(columns, np.arange(len(parsed.table)), parsed.outcomes.stages)
+    used = np.flatnonzero(complete)
     groups = [parsed.table[name] for name in parsed.request.group_columns]
     assignments = Assignments(
-        states,
-        _with_blanks_numbered(actions),
+        encode(columns, used, parsed.outcomes.stages),
+        _with_blanks_numbered(actions)[used],
         len(labels),
         candidates,
-        groupings=lambda: [number_groups(column.text.codes) for column in groups],
+        groupings=lambda: [number_groups(column.text.codes[used]) for column in groups],
         no_decision=labels.index(NO_DECISION),
     )
-    return assignments.allowed(np.flatnonzero(complete), by_stage=False), states
+    return assignments.allowed(np.arange(len(used)), by_stage=False)
 
 
 def _with_blanks_numbered(actions: Actions) -> IntArray:
@@ -188,7 +193,8 @@ def _marked(columns: list[StateColumn]) -> list[StateColumn]:
     for column in columns:
         unknown = column.filled | column.missing
         variable = replace(column.variable, marked=bool(unknown.any()))
-        marked.append(StateColumn(variable, np.nan_to_num(column.values), unknown))
+        values = np.nan_to_num(column.values) if variable.marked else column.values
+        marked.append(StateColumn(variable, values, unknown))
     return marked
 
 

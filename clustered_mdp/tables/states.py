@@ -112,7 +112,8 @@ class StateColumn:
             fill = float(np.quantile(earliest, 0.5, method="lower"))
         absent: tuple[int, ...] = ()
         if stages is not None:
-            absent = tuple(np.setdiff1d(stages[stages > 0], stages[known]).tolist())
+            lacks_it = (np.bincount(stages) > 0) & (np.bincount(stages, known) == 0)
+            absent = tuple((np.flatnonzero(lacks_it[1:]) + 1).tolist())
         return replace(self, variable=replace(self.variable, fill=fill, absent=absent))
 
     def imputed(self, history: History, keep_missing: bool) -> "StateColumn":
@@ -125,6 +126,8 @@ class StateColumn:
         if variable.fill is None:
             return self
         missing = self.missing
+        if not missing.any():
+            return self
         if keep_missing or variable.lagged:
             to_fill = missing
         elif history.stages is not None:

@@ -5,17 +5,23 @@ front, and in a workbook it is stored as text.
 """
 
 import io
+import os
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from importlib.util import find_spec
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
+from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.files import PathLike, atomic
 from clustered_mdp.common.imports import require
 
 OUTPUT_ENDINGS = (".csv", ".tsv", ".parquet", ".xlsx")
+ROWS_AT_A_TIME = 20_000  # their texts stay in the cache, and take little memory
+SPELT_ALIKE = (1e-4, 1e9)  # between these sizes, neither Arrow nor Python uses an exponent
 
 _FORMULA = re.compile(
     r"""
@@ -55,7 +61,62 @@ def write_table(table: pd.DataFrame, path: PathLike, overwrite: bool = False) ->
             table.to_parquet(draft, index=False)
         else:
             delimiter = "," if ending == ".csv" else "\t"
-            escape_formulas(table).to_csv(draft, index=False, sep=delimiter)
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                file.writelines(delimited_text(table, delimiter, os.linesep))
+
+
+def delimited_text(table: pd.DataFrame, delimiter: str = ",", newline: str = "\n") -> Iterator[str]:
+    """The table in pieces, with formulas escaped. It is pandas' text, in a fraction of its time."""
+    specials = re.compile(f'[{delimiter}"\r\n]')
+
+    def spell(value: object) -> str:
+        text = str(_escape(value))
+        return '"' + text.replace('"', '""') + '"' if specials.search(text) else text
+
+    yield delimiter.join(map(spell, table.columns)) + newline
+    for start in range(0, len(table), ROWS_AT_A_TIME):
+        piece = table.iloc[start : start + ROWS_AT_A_TIME]
+        columns = [_texts(column, spell) for _, column in piece.items()]
+        if len(columns) == 1:  # a blank would be an empty line, which readers skip
+            columns = [[text or '""' for text in columns[0]]]
+        yield newline.join(map(delimiter.join, zip(*columns, strict=True))) + newline
+
+
+def _texts(column: pd.Series, spell: Callable[[object], str]) -> list[str]:
+    """Each cell's text. Each distinct value is spelt once."""
+    if column.dtype == np.float64:
+        return _float_texts(column.to_numpy())
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        return list(map(str, column.tolist()))
+    if column.dtype.kind != "O":  # such as dates, which pandas spells to suit the whole column
+        column = column.astype(str).where(column.notna())
+    elif pd.api.types.infer_dtype(column) != "string":  # 1, 1.0 and True would count as one value
+        cells = zip(column, column.isna(), strict=True)
+        return ["" if is_blank else spell(cell) for cell, is_blank in cells]
+    codes, distinct = pd.factorize(column)
+    texts = distinct.tolist()
+    if not "".join(texts).isalnum():  # identifiers are many, and seldom need escaping
+        texts = list(map(spell, texts))
+    return np.array([*texts, ""], object)[codes].tolist()
+
+
+def _float_texts(values: FloatArray) -> list[str]:
+    """The shortest texts that give these numbers back. Arrow finds them far faster than Python."""
+    texts = np.full(len(values), "", object)
+    is_zero = (values == 0) & ~np.signbit(values)
+    texts[is_zero] = "0.0"
+    to_spell = ~np.isnan(values) & ~is_zero
+    if find_spec("pyarrow"):
+        import pyarrow as pa
+
+        smallest, largest = SPELT_ALIKE
+        alike = (
+            (np.abs(values) > smallest) & (np.abs(values) < largest) & (values != values.round())
+        )
+        texts[alike] = pa.array(values[alike]).cast(pa.string()).to_numpy(zero_copy_only=False)
+        to_spell &= ~alike
+    texts[to_spell] = list(map(repr, values[to_spell].tolist()))
+    return texts.tolist()
 
 
 def escape_formulas(table: pd.DataFrame) -> pd.DataFrame:

@@ -50,6 +50,9 @@ class Setting:
         over: str,
     ) -> "Setting":
         adjustment = specification.safe
+        if adjustment and adjustment.contrast == "plain" and data.is_brief and data.kept_actions:
+            # All that it does is centre the actions, which here have no random part to centre.
+            adjustment = None
         if adjustment is None:
             basis = modest_basis(data, COEFFICIENTS)
         else:

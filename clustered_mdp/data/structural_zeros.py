@@ -7,8 +7,8 @@ again. A part then allows the actions that were taken in it.
 The test is Fisher's exact test of an empty cell, with Bonferroni's correction. Three things keep
 it from mistaking poor overlap for a design:
 
-- The absent actions are taken to be as rare as under the value where they are rarest, so the end
-  of a gradual trend is no surprise.
+- The absent actions are taken to be as rare as under the value where they are rarest, or rarer
+  along a graded variable, so the end of a trend is no surprise.
 - Counts are divided by the design effect, so a cluster that is randomised as one counts once.
 - Recorded probabilities that leave room for another action are believed.
 """
@@ -125,7 +125,7 @@ class Assignments:
                 candidate = Candidate(columns, self._cells(rows, columns))
                 if candidate.cells.max() >= MOST_VALUES ** len(variables):
                     continue
-                log_p = self._log_p_value(rows, candidate.cells)
+                log_p = self._log_p_value(rows, candidate.cells, is_ordered=len(columns) == 1)
                 if log_p < least:
                     best, least = candidate, log_p
             if best is not None:
@@ -148,7 +148,7 @@ class Assignments:
     def _cells(self, rows: IntArray, columns: Columns) -> IntArray:
         return number_groups(*(self.states[rows, column] for column in columns))
 
-    def _log_p_value(self, rows: IntArray, cells: IntArray) -> float:
+    def _log_p_value(self, rows: IntArray, cells: IntArray, is_ordered: bool) -> float:
         """That of the plainest zero, corrected for the choice of the cell and of the actions."""
         actions = self.actions[rows]
         counts = counts_by_group(cells, actions, cells.max() + 1, self.n_actions)
@@ -160,7 +160,9 @@ class Assignments:
             if not absent.any():
                 continue
             shares = counts[:, absent].sum(axis=1) / sizes
-            rarest = shares[shares > 0].min()
+            rarest, *others = np.sort(shares[shares > 0])
+            if is_ordered and others:
+                rarest *= rarest / others[0]  # a trend would fall by this factor once more
             log_n_tests = np.log(len(counts)) + _log_choose(taken.sum(), absent.sum())
             n_inside = float(sizes[cell])
             n_outside = float(sizes[shares > 0].sum())

@@ -85,7 +85,7 @@ def option(name: str, value: object) -> str:
     """
     flag = "--" + name.replace("_", "-")
     if value is not True:
-        flag = f"{flag} {value}"
+        flag = f'{flag} "{value}"' if " " in str(value) else f"{flag} {value}"
     return f"{name}={value!r} ({flag})"
 
 

@@ -21,7 +21,7 @@ MOST_MISFIT_SHARE = 0.01
 
 def allowed_by_masks(states: FloatArray, masks: BoolArray) -> AllowedActions:
     """From (n, d) states and their (n, K) masks. It allows whatever any of those did."""
-    anywhere = masks.any(axis=0)
+    anywhere = np.asarray(masks.any(axis=0))
     unrestricted = AllowedActions.of([], anywhere, "environment")
     if (masks == anywhere).all():
         return unrestricted

@@ -71,15 +71,14 @@ def with_previous_action(parsed: ParsedRows) -> ParsedRows:
 
     is_stated = any(NO_DECISION in rule.labels for rule in parse_restrictions(request.allowed))
     later = range(2, n_stages + 1)
-    if not (is_stated or any(_branches_at(lagged, stage) for stage in later)):
+    if not (is_stated or any(_branches_at(lagged, stages, stage) for stage in later)):
         return parsed
     parsed.table.note(f"The trial branches, so the previous {request.action} joins the state.")
     return lagged
 
 
-def _branches_at(parsed: ParsedRows, stage: int) -> bool:
+def _branches_at(parsed: ParsedRows, stages: IntArray, stage: int) -> bool:
     """Whether the options depend on the state, other than that an action is kept once taken."""
-    stages = parsed.outcomes.stages
     taken = parsed.actions.taken
     at_stage = stages == stage
     if _inferred(parsed, at_stage, without_previous_action=True).varies:

@@ -86,6 +86,8 @@ def _read_rewards(table: Table, request: Request) -> FloatArray:
         return table.numbers(name, remedy)
 
     column = replace(column, labels=(request.good,))
+    if not column.text.texts:
+        raise InputError(f"Column {name!r} is blank in every row. Name the outcome's column.")
     if len(column.text.texts) > 2 * SPELLINGS_PER_LABEL or len(column.categories().texts) > 2:
         shown = ", ".join(map(repr, column.text.texts[:MOST_LEVELS_LISTED]))
         raise InputError(

@@ -39,6 +39,7 @@ class NonparametricAgent(Agent):
     correlation: Any
     budget: float | None
     lasting: TestsOption
+    allowed_: AllowedActions
 
     @abstractmethod
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:

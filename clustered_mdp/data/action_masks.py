@@ -6,6 +6,8 @@ that is grown until it makes no error. Each leaf is a situation.
 
 from dataclasses import replace
 
+import numpy as np
+
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.exceptions import DataWarning, ignoring, warn
 from clustered_mdp.common.groups import group_sums, number_groups

@@ -499,7 +499,7 @@ def _once_adopted(data: ClusteredDataset) -> AllowedActions:
 def _stated(data: ClusteredDataset, rules: Sequence[str]) -> AllowedActions:
     from clustered_mdp.tables.restrictions import stated_actions
 
-    is_study = data.n_stages > 0
+    is_study = (data.schema or data).n_stages > 0
     names = data.state_names[:-1] if is_study else data.state_names
     variables = state_variables(data.schema, names)
     # A table's reader has checked the rules, on rows and categories that may since have been lost.

@@ -178,6 +178,22 @@ def test_a_faulty_rule_is_refused(rule, message):
         read(smart(), allowed=rule)
 
 
+def test_always_means_wherever_allowed_in_a_process_with_no_end():
+    rng = np.random.default_rng(0)
+    eligible = rng.random((100, 21)) < 0.5
+    states, next_states = eligible[:, :-1].ravel(), eligible[:, 1:].ravel()
+    actions = states * rng.integers(2, size=2000)
+    subjects, times = np.divmod(np.arange(2000), 20)
+    rewards = 2 * actions + rng.normal(size=2000)
+    data = ClusteredDataset.from_transitions(
+        states, actions, rewards, next_states, clusters=subjects, subjects=subjects, times=times
+    )
+    values = evaluate("always 1", data, gamma=0.5).differences["value"]
+    # Half the steps earn 2, and the discounts add up to 2.
+    expected = {"behaviour": 1, "always 0": 0, "always 1": 2}
+    assert values.to_dict() == pytest.approx(expected, abs=0.25)
+
+
 def test_arrays_take_rules_too():
     x = np.linspace(0, 1, 50)
     actions = (x > 0.5) * (np.arange(50) % 2)

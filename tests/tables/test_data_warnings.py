@@ -80,7 +80,7 @@ def test_few_reach_the_end():
     table = sound_table()
     finding = only_finding(table.query("day < 10 or id < 3"), "few-reach-end", horizon="study")
     assert finding.statistic == 3 / 40
-    assert "--where day <= LAST" in finding.remedy
+    assert '--where "day <= LAST"' in finding.remedy
     assert not findings(table.query("day < 10 or id < 4"), horizon="study")
 
 

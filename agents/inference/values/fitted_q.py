@@ -27,7 +27,7 @@ from agents.estimating.products import Columns, Weighted
 from agents.estimating.stages import ROWS_PER_TERM
 from agents.estimating.weights import Weights
 from agents.inference.values.bordered import BorderedSums
-from agents.inference.values.choices import Choices, fixed_regimes
+from agents.inference.values.choices import Choices, choices_of_regimes, fixed_regimes
 from agents.inference.values.estimator import Estimate, Values
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import FitWarning, warn
@@ -64,21 +64,26 @@ class FittedQEvaluation:
     units: IntArray
 
     def values(self, policies: Sequence[Choices]) -> Values:
-        bordered = BorderedSums(self.design, policies)
+        data = self.design.data
+        arms = self.design.arms
+        # Where the state restricts the actions, no arm is taken always, and a regime is a policy.
+        regimes = list(choices_of_regimes(data, arms).values()) if arms.allowed.varies else []
+        bordered = BorderedSums(self.design, [*policies, *regimes])
         sums = ByUnit(self.design, partial(bordered.terms, self._weights()), self.units)
         few_units = list(sums) if 1 < sums.count <= FEW_UNITS else []
-        equations = [
-            self._with_stable_orders(equation, sums.total, few_units)
-            for equation in self._equations(bordered)
-        ]
+        equations = self._equations(bordered)
+        n_policies = len(policies)
+        if arms.allowed.varies:
+            *of_policies, of_behaviour = equations[: -len(arms.actions)]
+            equations = [*of_policies[:n_policies], of_behaviour, *of_policies[n_policies:]]
+        equations = [self._with_stable_orders(equation, sums.total, few_units) for equation in equations]
         estimates = self._solve(equations, sums)
 
-        n_policies = len(policies)
         is_stable = [equation.stable for equation in equations]
         unstable = not all(is_stable[: n_policies + 1])
         if not unstable and not all(is_stable):
             warn("A fixed action leads beyond the data, so its value is unstable.", FitWarning)
-        names = fixed_regimes(self.design.data, self.design.arms)
+        names = fixed_regimes(data, arms)
         return Values(
             policies=estimates[:n_policies],
             behaviour=estimates[n_policies],

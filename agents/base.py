@@ -317,6 +317,18 @@ def as_availability(
     return None, mask
 
 
+def open_actions(
+    allowed: AllowedActions, states: FloatArray, available: ArrayLike | None
+) -> BoolArray:
+    """(N, n_actions) those that a policy may choose. A given mask wins if the table has none."""
+    flags, mask = as_availability(available, len(states), len(allowed.otherwise))
+    by_table = allowed.at(states, flags)
+    if mask is None:
+        return by_table
+    both = by_table & mask
+    return np.where(both.any(axis=1, keepdims=True), both, mask)
+
+
 def is_fitted(agent: Agent) -> bool:
     return hasattr(agent, "n_actions_")
 

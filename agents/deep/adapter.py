@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.base import as_availability
+from agents.base import open_actions
 from agents.deep.base import DeepAgent
 from agents.deep.tensors import networks
 from clustered_mdp.common.arrays import IntArray
@@ -61,10 +61,7 @@ class D3RLPy(DeepAgent):
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """The algorithm's own choice, which for some (BCQ, SAC, BC) is not the largest Q."""
         checked = self._checked(states)
-        flags, mask = as_availability(available, len(checked), self.n_actions_)
-        allowed = self._allowed.at(checked, flags)
-        if mask is not None:
-            allowed = np.where((allowed & mask).any(axis=1, keepdims=True), allowed & mask, mask)
+        allowed = open_actions(self._allowed, checked, available)
         actions = self.algo_.predict(self._inputs(checked))
         is_allowed = allowed[np.arange(len(actions)), actions]
         if is_allowed.all():

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.base import as_availability, is_fitted
+from agents.base import open_actions, is_fitted
 from agents.estimating.correlation import Structure
 from agents.learner import Declaration
 from agents.nuisance.outcome import availability
@@ -88,15 +88,14 @@ class PolicyTree(NonparametricAgent):
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """(N, d) -> (N,) the rule's action, or the baseline where that is not allowed."""
         checked = self._checked(states)
-        is_available = as_availability(available, len(checked))
-        by_tree = [self._allowed_actions(tree, checked, is_available) for tree in self.trees_]
+        by_tree = [self._allowed_actions(tree, checked, available) for tree in self.trees_]
         return np.choose(self._tree_numbers(checked), by_tree)
 
     def _allowed_actions(
-        self, tree: Tree, states: FloatArray, available: BoolArray | None
+        self, tree: Tree, states: FloatArray, available: ArrayLike | None
     ) -> IntArray:
         actions = actions_of(tree, states)
-        allowed = self.allowed_.at(states, available)
+        allowed = open_actions(self.allowed_, states, available)
         is_allowed = allowed[np.arange(len(states)), actions]
         return np.where(is_allowed, actions, allowed.argmax(axis=1))
 

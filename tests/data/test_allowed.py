@@ -194,6 +194,12 @@ def test_always_means_wherever_allowed_in_a_process_with_no_end():
     assert values.to_dict() == pytest.approx(expected, abs=0.25)
 
 
+def test_a_state_that_always_settles_the_action_values_no_other_policy():
+    x = np.arange(200) % 2
+    with pytest.raises(InputError, match="with state_0 = 0, where it was never taken"):
+        evaluate("always 1", one_step(x, x), gamma=0)
+
+
 def test_arrays_take_rules_too():
     x = np.linspace(0, 1, 50)
     actions = (x > 0.5) * (np.arange(50) % 2)

@@ -9,6 +9,7 @@ from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.basis import in_pieces
 from agents.estimating.design import Chunk
 from agents.inference.values.regimes import embedded_regimes
+from agents.nuisance.propensity import has_choice
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -31,13 +32,17 @@ class Choices(NamedTuple):
 
 def choices_of(policy: Policy, data: ClusteredDataset, arms: Arms) -> Choices:
     """Where one action alone is allowed, it is taken. Elsewhere the policy must keep to them."""
+    # If the state always settles the action, that would turn every policy into the behaviour.
+    takes_only_action = not data.allowed.varies_within_stages or bool(has_choice(data).any())
 
     def at(states: FloatArray, available: BoolArray | None, matters: BoolArray) -> Array:
         if available is None:
             available = np.ones(len(states), bool)
         pieces = []
         for piece, free, used in zip(*map(in_pieces, (states, available, matters)), strict=True):
-            probabilities = _allowed_probabilities(policy, piece, free & used, data)
+            probabilities = _allowed_probabilities(
+                policy, piece, free & used, data, takes_only_action
+            )
             pieces.append(_on_arms(probabilities, free, arms))
         if all(piece.ndim == 1 for piece in pieces):
             return np.hstack(pieces)
@@ -49,7 +54,11 @@ def choices_of(policy: Policy, data: ClusteredDataset, arms: Arms) -> Choices:
 
 
 def _allowed_probabilities(
-    policy: Policy, states: FloatArray, matters: BoolArray, data: ClusteredDataset
+    policy: Policy,
+    states: FloatArray,
+    matters: BoolArray,
+    data: ClusteredDataset,
+    takes_only_action: bool,
 ) -> FloatArray:
     """(n, n_actions). The policy None is uniform over the allowed actions."""
     allowed = data.allowed.at(states)
@@ -57,7 +66,7 @@ def _allowed_probabilities(
     if policy is None and data.allowed.varies:
         return uniform
     probabilities = action_probabilities(policy, states, data.n_actions)
-    if data.allowed.varies:
+    if data.allowed.varies and takes_only_action:
         is_forced = allowed.sum(axis=1) == 1
         probabilities = np.where(is_forced[:, None], uniform, probabilities)
     forbidden = (probabilities > 0) & ~allowed & matters[:, None]

@@ -76,7 +76,9 @@ class FittedQEvaluation:
         if arms.allowed.varies:
             *of_policies, of_behaviour = equations[: -len(arms.actions)]
             equations = [*of_policies[:n_policies], of_behaviour, *of_policies[n_policies:]]
-        equations = [self._with_stable_orders(equation, sums.total, few_units) for equation in equations]
+        equations = [
+            self._with_stable_orders(equation, sums.total, few_units) for equation in equations
+        ]
         estimates = self._solve(equations, sums)
 
         is_stable = [equation.stable for equation in equations]

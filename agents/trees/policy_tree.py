@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from agents.base import open_actions, is_fitted
+from agents.base import is_fitted, open_actions
 from agents.estimating.correlation import Structure
 from agents.learner import Declaration
 from agents.nuisance.outcome import availability

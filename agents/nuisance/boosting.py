@@ -20,9 +20,6 @@ from clustered_mdp.common.stored import stored_array
 DEPTH = 4  # so that up to four variables may interact
 N_SPLITS = 2**DEPTH - 1
 MOST_LEAVES = 8  # small trees fit weak effects with less noise
-MOST_TREES = 200
-LEARNING_RATE = 0.2
-PATIENCE = 8  # trees that bring no better loss, after which the search stops
 HELD_OUT = 0.2
 # A leaf has this share of the rows, within these limits.
 LEAF_SHARE = 0.02
@@ -32,6 +29,17 @@ N_AVERAGED = 4  # fits that hold out different rows. Their mean is steadier, and
 N_BINS = 100  # so thresholds are percentiles
 PENALTIES = np.geomspace(1e-8, 1e4, 25)  # of the ridge, for standardised variables
 VISITS_PER_PIECE = 2**15  # of a row to a tree. So many fit in the processor's cache.
+
+
+class Pace(NamedTuple):
+    learning_rate: float
+    most_trees: int
+    patience: int  # trees that bring no better loss, after which the search stops
+
+
+# Small steps fit a little better, but each round of Q-iteration needs several fits.
+QUICK = Pace(learning_rate=0.4, most_trees=40, patience=4)
+CAREFUL = Pace(learning_rate=0.2, most_trees=200, patience=8)
 
 
 @dataclass(frozen=True, eq=False)
@@ -130,7 +138,7 @@ class Candidate(NamedTuple):
 
 def boosted(x: FloatArray, y: FloatArray, weights: FloatArray, seed: int) -> Ensemble:
     """One quick fit. The seed picks the rows that are held out."""
-    return _boosted_from(_ridge(x, y, weights), Binned.of(x), y, weights, seed).ensemble
+    return _boosted_from(_ridge(x, y, weights), Binned.of(x), y, weights, seed, QUICK).ensemble
 
 
 def boosted_with_care(x: FloatArray, y: FloatArray, weights: FloatArray, seed: int) -> Ensemble:
@@ -139,7 +147,7 @@ def boosted_with_care(x: FloatArray, y: FloatArray, weights: FloatArray, seed: i
     seeds = range(seed, seed + N_AVERAGED)
     binned = Binned.of(x)
     families = [
-        [_boosted_from(line, binned, y, weights, each) for each in seeds]
+        [_boosted_from(line, binned, y, weights, each, CAREFUL) for each in seeds]
         for line in (_ridge(x, y, weights), constant)
     ]
     best = min(families, key=lambda family: sum(each.loss for each in family))
@@ -173,7 +181,7 @@ def _ridge(x: FloatArray, y: FloatArray, weights: FloatArray) -> Line:
 
 
 def _boosted_from(
-    line: Line, binned: Binned, y: FloatArray, weights: FloatArray, seed: int
+    line: Line, binned: Binned, y: FloatArray, weights: FloatArray, seed: int, pace: Pace
 ) -> Candidate:
     x = binned.x
     residuals = y - line.intercept - x @ line.slopes
@@ -182,14 +190,14 @@ def _boosted_from(
     loss = scale**2
     if len(y) >= FEWEST_ROWS and scale > 0:
         model = HistGradientBoostingRegressor(
-            learning_rate=LEARNING_RATE,
-            max_iter=MOST_TREES,
+            learning_rate=pace.learning_rate,
+            max_iter=pace.most_trees,
             max_leaf_nodes=MOST_LEAVES,
             max_depth=DEPTH,
             min_samples_leaf=int(np.clip(LEAF_SHARE * len(y), *LEAF_ROWS)),
             early_stopping=True,
             validation_fraction=HELD_OUT,
-            n_iter_no_change=PATIENCE,
+            n_iter_no_change=pace.patience,
             random_state=seed,
         )
         relative_weights = weights / weights.mean() if np.ptp(weights) else None

@@ -33,7 +33,12 @@ UNIT_COLUMNS = 500
 # The peers' settings. Ten rounds leave 0.2% of the endless world's delayed cost.
 EXTRA_TREES = {"n_estimators": 30, "min_samples_leaf": 20, "random_state": 0}
 EXTRA_TREES_ROUNDS = 10
-OUTCOME_FOREST = {"n_estimators": 50, "min_samples_leaf": 10, "max_features": 0.5, "random_state": 0}
+OUTCOME_FOREST = {
+    "n_estimators": 50,
+    "min_samples_leaf": 10,
+    "max_features": 0.5,
+    "random_state": 0,
+}
 CAUSAL_TREES = 400
 
 

@@ -114,7 +114,6 @@ class NonparametricAgent(Agent):
             "converged": self.converged_,
             "notes": self.notes_,
             "lasting": self.lasting_.to_json(),
-            "allowed": self.allowed_.to_json(),
             **self._learned_to_json(),
         }
 
@@ -125,8 +124,6 @@ class NonparametricAgent(Agent):
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
         self.notes_ = stored_texts("notes", model["notes"])
         self.lasting_ = Lasting.from_json(model["lasting"])
-        self.allowed_ = AllowedActions.from_json(model["allowed"], self.n_actions_)
-        self.allowed_.check_columns(len(self.state_names_))
         self._learned_from_json(model)
 
 

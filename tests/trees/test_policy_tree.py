@@ -127,8 +127,10 @@ def test_each_stage_has_a_tree_that_counts_on_the_later_ones():
 
 @pytest.mark.parametrize("kind", [agents.TreeFQI, agents.TabularFQI])
 def test_q_values_keep_to_the_branches_of_a_sequential_trial(kind):
-    states = [[0, 0, 1], [1, 0, 2], [1, 1, 2]]
-    q = kind(1, lasting="none").fit(two_stages()).q_values(states)
+    data = two_stages()
+    primed_responded_stage = data.states[:, [0, 1, -1]].tolist()
+    rows = [primed_responded_stage.index(each) for each in ([0, 0, 1], [1, 0, 2], [1, 1, 2])]
+    q = kind(1, lasting="none").fit(data).q_values(data.states[rows])
     expected = [[0, -np.inf, 1], [0, 3, -np.inf], [0, -np.inf, -np.inf]]
     np.testing.assert_allclose(q, expected, atol=0.15)
 

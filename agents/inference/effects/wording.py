@@ -56,7 +56,7 @@ INDIRECT = (
     "This is what a subject gains if all their available cluster mates get the action and not "
     "the baseline (spill-over). An effect as large as either end of the interval could be there."
 )
-ADJUSTED = "The spill-over is clear, so the direct effect is adjusted for it."
+ADJUSTED = "A test at the 5% level finds one, so the direct effect is adjusted for it."
 CONFOUNDED = (
     "Mates tend to share an action and no probabilities are recorded, so a confounder that they "
     "share would look the same."

@@ -65,10 +65,11 @@ class Declaration:
             fitting anew.
         q_values: if it has a Q-function.
         gains: intervals for the gain of given actions over the baseline, in given states.
-        contrast: intervals for one action against another, as `GFQI.contrast` gives them.
+        contrast: intervals for one action against another, with the estimates at their centres.
         coefficients: a table of its coefficients, with intervals `over` clusters or blocks.
         notes: what its fit did beyond its settings.
         convergence: whether its fit can be relied on.
+        simpler: an option that would make its fit more stable, if one is left to try.
         own_checks: diagnostics that only this learner can run, given data and their specification.
     """
 
@@ -86,6 +87,7 @@ class Declaration:
     coefficients: Callable[..., pd.DataFrame] | None = None
     notes: tuple[str, ...] = ()
     convergence: Finding | None = None
+    simpler: str = ""
     own_checks: Callable[[ClusteredDataset, Specification], list[Finding]] | None = None
 
 

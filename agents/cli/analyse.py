@@ -159,7 +159,7 @@ def evaluate(
         found = agents.evaluate(agent, dataset, gamma, **how)
     if json:
         return echo_json(terminal.evaluation_json(found) | {"transitions": len(dataset)})
-    findings = [*heterogeneity(found.lasting), *found.findings]
+    findings = [*heterogeneity(found.lasting, dataset), *found.findings]
     text = terminal.paragraphs(
         terminal.verdict_text(found.verdict, findings, found, dataset),
         dataset.summary(),

@@ -1,18 +1,18 @@
 """`evaluate`: what logged data say a policy is worth, alone and against the alternatives."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks import bounds, interference, model_free, robustness
+from agents.inference.checks import bounds, designs, interference, model_free, robustness
 from agents.inference.checks.data import data_warnings, linked_rows
 from agents.inference.policies import check_compatible, dataset_for
 from agents.inference.rules import Rule
-from agents.inference.values.estimator import Estimate, Values
+from agents.inference.valuation import Valuation
+from agents.inference.values.margins import Suspicions
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import Verdict, causes_in, verdict_on, warn_if_withheld
 from agents.learner import (
@@ -34,10 +34,6 @@ from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
-
-# A gain below these shares of the largest reward, and of the value, is rounding error.
-ROUNDING_OF_REWARDS = 1e-7
-ROUNDING_OF_VALUE = 1e-9
 
 UNKNOWN_TRAINING_DATA = Finding(
     "unknown-training-data",
@@ -65,12 +61,15 @@ class Evaluation:
         causes: why it is withheld, each with its remedy.
         doubly_robust: for a study, the "value" and the "gain" over the behaviour by that method,
             if its `effective_size`, in episodes, is at least 20.
-        caution: says so if the two methods disagree, and is otherwise empty.
+        caution: says so if the two methods disagree, and is otherwise empty. In a randomised trial
+            the value and the differences are then the doubly robust ones.
         findings: the checks behind the verdict, each with a `code`, a `severity`, a `message` and
             a `remedy`.
         model_free: the first-order gain over the behaviour from the randomisation alone, in the
             subject's "own" rewards and in the whole "cluster"'s, with `estimate`, `se`, `lower` and
             `upper`. It is None if the actions were not randomised.
+        fixed: each fixed action's own gain over the behaviour. The intervals hold for all of them
+            at once, so the best one's may be quoted.
     """
 
     estimate: float
@@ -88,6 +87,7 @@ class Evaluation:
     caution: str = ""
     findings: tuple[Finding, ...] = ()
     model_free: pd.DataFrame | None = None
+    fixed: pd.DataFrame | None = None
 
 
 def evaluate(
@@ -140,42 +140,25 @@ def evaluate(
     if correlation is None:
         correlation = declared.correlation or "exchangeable"
     setting = Setting.of(data, specification, gamma, correlation, over)
-    t = setting.critical_value(level)
+    assert setting.replay is not None
+    suspicions = Suspicions.of(setting.replay, specification, options)
 
     # Ask the policy, or each fold's policy, what it would have done, and value that.
-    fold = None
-    policies = [policy]
-    if cross_fit:
-        fold = crossfit.folds_of_units(data, setting.units)
-        policies = crossfit.held_out_policies(policy, data, fold[setting.units])
-    choices = setting.choices(policies)
-    if (
-        cross_fit
-        and not np.isnan(t)
-        and crossfit.picks_one_action(choices, len(setting.arms.actions))
-    ):
-        t = setting.critical_value((1 + level) / 2)
-    values = setting.estimator.values(choices)
-    value = crossfit.combined(values.policies, fold)
-    own_choices = choices[0]
-    if fold is not None:
-        own_choices = crossfit.held_out_choices(choices, fold[setting.units], len(setting.arms))
-    margins = interference.margins(own_choices, setting, specification, options)
-    interval = margins["behaviour"].signed(data.sign).widen((value * data.sign).interval(t))
-    differences = _differences(value, values, margins, data, t)
-    check = model_free.check(own_choices, value - values.behaviour, setting, gamma, t)
-    robust = robustness.doubly_robust(values, value, setting, fold, t)
+    valuation = Valuation.of(policy, setting, suspicions, cross_fit, level)
+    robust = robustness.doubly_robust(valuation)
+    if robust.replaces_model:
+        valuation = valuation.by_doubly_robust_method()
+    interval = valuation.value_interval()
+    differences = valuation.differences()
 
     # Check, and give the verdict.
     findings += data_warnings(data, specification.lasting)
-    findings += linked_rows(data)
+    findings += linked_rows(data) + designs.untried_switching(valuation)
     if cross_fit:
         findings += bounds.convergence(declared, data) + bounds.q_range(declared, data)
-    if values.unstable:
-        findings.append(bounds.UNSTABLE_VALUE)
-    else:
-        findings += bounds.value_range(value.value, interval["se"], data, gamma)
+    findings += bounds.value_range(valuation, declared, gamma)
     findings += interference.findings(specification, options, declared)
+    check = model_free.check(valuation)
     findings += robust.findings + check.findings
     warn_if_withheld(findings)
     if setting.too_few_units:  # which has had its own warning
@@ -196,6 +179,7 @@ def evaluate(
         caution=robust.caution,
         findings=tuple(findings),
         model_free=check.table,
+        fixed=valuation.fixed_gains(),
     )
 
 
@@ -209,29 +193,3 @@ def _lasting_for(declared: Declaration) -> LastingOption:
     """A value must be right even if the learner took the paper's assumptions on trust."""
     own = declared.options.lasting if declared.options else "none"
     return "auto" if own == "none" else own
-
-
-def _differences(
-    value: Estimate,
-    values: Values,
-    margins: dict[str, interference.Margins],
-    data: ClusteredDataset,
-    t: float,
-) -> pd.DataFrame:
-    rounding = ROUNDING_OF_REWARDS * np.abs(data.rewards).max() + ROUNDING_OF_VALUE * abs(
-        value.value
-    )
-    rows = {}
-    for name, other in {"behaviour": values.behaviour, **values.fixed}.items():
-        gain = _without_rounding(value - other, rounding)
-        rows[name] = {"value": data.sign * other.value} | margins[name].widen(gain.interval(t))
-    return pd.DataFrame(rows).T.rename_axis("against")
-
-
-def _without_rounding(gain: Estimate, rounding: float) -> Estimate:
-    """Between two policies that always agree, the gain is exactly 0."""
-    if gain.extra_variance <= rounding**2:
-        gain = replace(gain, extra_variance=0.0)
-    if abs(gain.value) + np.abs(gain.influence).max() <= rounding:
-        gain = replace(gain, value=0.0, influence=np.zeros_like(gain.influence))
-    return gain

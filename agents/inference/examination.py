@@ -56,6 +56,8 @@ def examine(
     """Diagnose the fit and value its policy. `begin` is told of each stage of the work."""
     begin("Checking the fit")
     diagnostics = findings_on_fit(agent, data)
+    if over == "blocks":  # which is the remedy for too few clusters
+        diagnostics = [finding for finding in diagnostics if finding.code != "clusters"]
     evaluation = None
     why_not = NOT_EVALUATED
     if valuing:

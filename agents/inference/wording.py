@@ -1,5 +1,7 @@
 """The verdict in a sentence, for the terminal and the report."""
 
+import pandas as pd
+
 from agents.inference.evaluation import Evaluation
 from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict
@@ -13,19 +15,17 @@ def outcome(data: ClusteredDataset) -> str:
     return f"{data.schema.reward} (net of costs)" if data.schema.cost else data.schema.reward
 
 
-def headline(verdict: Verdict, evaluation: Evaluation | None, data: ClusteredDataset) -> str:
-    """What the verdict means. One that is withheld quotes no figure."""
+def headline(
+    verdict: Verdict, evaluation: Evaluation | None, data: ClusteredDataset, learned: bool = False
+) -> str:
+    """What the verdict means. One that is withheld quotes no figure.
+
+    A `learned` policy's headline also says whether its tailoring is worth anything.
+    """
     if evaluation is None or verdict == "withheld":
         return "The estimate cannot be trusted as it stands."
     scale = Scale.of(data, evaluation.gamma)
-    gain = evaluation.differences.loc["behaviour"] * scale.factor
-    estimate, lower, upper = (number(gain[name], 3) for name in ("estimate", "lower", "upper"))
-    figure = f"{estimate} {scale.unit} (95% interval {lower} to {upper})"
-    if gain["estimate"] > 0:
-        direction = "raise" if data.sign > 0 else "lower"
-        claim = f"would {direction} {outcome(data)} by {figure}"
-    else:
-        claim = f"shows no gain in {outcome(data)}: {figure}"
+    gain = evaluation.differences.loc["behaviour"]
     if verdict == "gain":
         meaning = "is a gain beyond chance"
     elif gain["lower"] > 0:
@@ -34,4 +34,48 @@ def headline(verdict: Verdict, evaluation: Evaluation | None, data: ClusteredDat
         meaning = "is a loss beyond chance"
     else:
         meaning = "could be chance"
-    return f"Against what was done in the data, the policy {claim}. That {meaning}."
+    claim = _claim(gain, scale, data)
+    best = best_fixed(evaluation)
+    if not learned or best is None or evaluation.fixed is None:
+        return f"Against what was done in the data, the policy {claim}. That {meaning}."
+
+    over_best = _figure(evaluation.differences.loc[best], scale)
+    if tailoring_is_proven(evaluation):
+        return (
+            f"Against what was done in the data, the policy {claim}. That {meaning}. Tailoring "
+            f"helps: the policy beats the best fixed choice, {best}, by {over_best}."
+        )
+    lead = (
+        f"The best fixed choice is {best}. Against what was done in the data, it "
+        f"{_claim(evaluation.fixed.loc[best], scale, data)}."
+    )
+    if evaluation.differences.loc[best, "se"] == 0:
+        return f"{lead} The policy is that choice, and it {meaning.replace('is a', 'shows a')}."
+    return (
+        f"{lead} The tailored policy {claim}, which {meaning}. Its tailoring is unproven: over "
+        f"{best} it gains {over_best}."
+    )
+
+
+def best_fixed(evaluation: Evaluation) -> str | None:
+    if evaluation.fixed is None or evaluation.fixed.empty:
+        return None
+    return str(evaluation.fixed["estimate"].idxmax())
+
+
+def tailoring_is_proven(evaluation: Evaluation) -> bool:
+    """It must clearly beat every fixed choice, so their number needs no correction."""
+    return bool((evaluation.differences["lower"].drop("behaviour") > 0).all())
+
+
+def _claim(gain: pd.Series, scale: Scale, data: ClusteredDataset) -> str:
+    if gain["estimate"] <= 0:
+        return f"shows no gain in {outcome(data)}: {_figure(gain, scale)}"
+    direction = "raise" if data.sign > 0 else "lower"
+    return f"would {direction} {outcome(data)} by {_figure(gain, scale)}"
+
+
+def _figure(gain: pd.Series, scale: Scale) -> str:
+    names = ("estimate", "lower", "upper")
+    estimate, lower, upper = (number(scale.factor * gain[name], 3) for name in names)
+    return f"{estimate} {scale.unit} (95% interval {lower} to {upper})"

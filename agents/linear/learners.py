@@ -38,7 +38,7 @@ from agents.linear.holdout import without_each_fold
 from agents.linear.model import QFunction
 from agents.nuisance.specification import InterferenceOption, Lasting, LastingOption, Options
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
-from clustered_mdp.common.checks import as_actions, unknown, whole_number
+from clustered_mdp.common.checks import as_actions, option, unknown, whole_number
 from clustered_mdp.common.exceptions import (
     FewClustersWarning,
     FitWarning,
@@ -190,6 +190,15 @@ class LinearAgent(Agent):
         arms = (self._arm(action), self._arm(baseline))
         return intervals.contrast(self.model_, self._intervals.over(over), checked, *arms, level)
 
+    def _unshrunk_contrast(
+        self, states: FloatArray, action: int, baseline: int, over: str
+    ) -> pd.DataFrame:
+        """For plots: the estimates of the fit that the intervals surround."""
+        spread = self._intervals.over(over)
+        q = replace(self.model_, coefficients=spread.center.reshape(self.model_.aliased.shape))
+        arms = (self._arm(action), self._arm(baseline))
+        return intervals.contrast(q, spread, states, *arms, caution.LEVEL)
+
     def summary(self, *, level: float = 0.95, over: jackknife.Over = "clusters") -> pd.DataFrame:
         """The coefficients with intervals: the first action's, then each other one's difference.
 
@@ -224,10 +233,11 @@ class LinearAgent(Agent):
             specification=self.fit_.specification if self.fit_ else None,
             lasting=self.lasting_,
             gains=self.gains,
-            contrast=self.contrast,
+            contrast=self._unshrunk_contrast,
             coefficients=self.summary,
             notes=tuple(self.notes_),
             convergence=self._convergence(),
+            simpler="" if self.degree in (0, 1) else option("degree", 1),
             own_checks=partial(
                 comparison.against_fqi,
                 gamma=self.gamma,

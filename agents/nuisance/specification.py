@@ -38,6 +38,7 @@ CONFOUNDED_WITH_PERIODS = (
     "All subjects get much the same action at a time, so its effect cannot be told from the "
     "calendar's. Only data in which actions differ at one time can mend that."
 )
+NOT_RANDOMISED_ANEW = "Actions were not randomised anew at each step"
 REMEDY = "Give the probabilities of the actions, if they are known, or add state variables."
 
 
@@ -230,7 +231,7 @@ def _against_heterogeneity(
         return within, steps, ""
     if obstacle and option == "auto":
         caution = (
-            f"Actions were not randomised anew at each step, and {obstacle}. So they are compared "
+            f"{NOT_RANDOMISED_ANEW}, and {obstacle}. So they are compared "
             "between subjects, which is right only if they were assigned regardless of how "
             f"subjects differ. {REMEDY}"
         )

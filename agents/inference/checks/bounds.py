@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from agents.inference.valuation import Valuation
 from agents.learner import Declaration
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
@@ -32,7 +33,7 @@ def convergence(declared: Declaration, data: ClusteredDataset) -> list[Finding]:
     if finding is None:
         return []
     if finding.severity != "ok" and not finding.remedy:
-        return [replace(finding, remedy=_simpler_fit(data))]
+        return [replace(finding, remedy=_simpler_fit(declared, data))]
     return [finding]
 
 
@@ -51,12 +52,17 @@ def q_range(declared: Declaration, data: ClusteredDataset) -> list[Finding]:
         f"In {outside:.0%} of states the model expects a return that the rewards cannot reach."
     )
     if far_outside > MEANINGLESS.share:
-        return [Finding("range", "withhold", message, _simpler_fit(data), outside)]
+        return [Finding("range", "withhold", message, _simpler_fit(declared, data), outside)]
     message += " It extrapolates there, so its values are too extreme."
     return [Finding("range", "caution", message, statistic=outside)]
 
 
-def value_range(value: float, se: float, data: ClusteredDataset, gamma: float) -> list[Finding]:
+def value_range(valuation: Valuation, declared: Declaration, gamma: float) -> list[Finding]:
+    if valuation.values.unstable:
+        return [UNSTABLE_VALUE]
+    data = valuation.setting.data
+    value = valuation.value.value
+    se = valuation.value.interval(valuation.t)["se"]
     bounds = ReturnBounds(ReturnBounds.of(data, gamma).limits[:1])
     width = float(np.ptp(bounds.limits))
     margin = min(CHANCE_OVERSHOOT * np.nan_to_num(se) / width, DIVERGED.margin) if width else 0
@@ -66,11 +72,14 @@ def value_range(value: float, se: float, data: ClusteredDataset, gamma: float) -
         "The policy's estimated value is one that the rewards cannot reach, so it rests on states "
         "or actions beyond the data."
     )
-    return [Finding("value-out-of-range", "withhold", message, _simpler_fit(data), value)]
+    return [Finding("value-out-of-range", "withhold", message, _simpler_fit(declared, data), value)]
 
 
-def _simpler_fit(data: ClusteredDataset) -> str:
-    remedy = f"Try {option('degree', 1)} or a lower gamma, or add data."
-    if not data.n_stages:
+def _simpler_fit(declared: Declaration, data: ClusteredDataset) -> str:
+    """Only what has not been done already."""
+    ways = [declared.simpler] if declared.simpler else []
+    ways += ["more data"] if data.n_stages else ["a lower gamma", "more data"]
+    remedy = f"Try {', or '.join(ways)}."
+    if not data.episodes_end:
         remedy += f" If the study has an end, pass {option('horizon', 'study')}."
     return remedy

@@ -4,8 +4,9 @@ import numpy as np
 
 from agents.estimating import jackknife
 from agents.estimating.arms import Arms
+from agents.inference.checks.designs import is_randomised_once
 from agents.nuisance.propensity import PropensityModel, has_choice
-from agents.nuisance.specification import CONFOUNDED_WITH_PERIODS, Lasting
+from agents.nuisance.specification import CONFOUNDED_WITH_PERIODS, NOT_RANDOMISED_ANEW, Lasting
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
@@ -40,11 +41,15 @@ def data_warnings(data: ClusteredDataset, lasting: Lasting) -> list[Finding]:
     return findings
 
 
-def heterogeneity(lasting: Lasting) -> list[Finding]:
+def heterogeneity(lasting: Lasting, data: ClusteredDataset) -> list[Finding]:
     message = f"{lasting.message} {lasting.caution}".strip()
     if not message:
         return []
-    if lasting.caution:
+    if NOT_RANDOMISED_ANEW in lasting.caution and is_randomised_once(data):
+        message = (
+            f"{lasting.message} Subjects keep to their arm, so arms are compared between them."
+        )
+    elif lasting.caution:
         return [Finding("heterogeneity", "caution", message, statistic=len(lasting.found))]
     return [Finding("heterogeneity", "ok", message, statistic=len(lasting.found))]
 
@@ -101,6 +106,9 @@ def action_variation(data: ClusteredDataset) -> Finding:
     if not blocks.pairs:
         return Finding(code, "ok", "Each block has one subject, so none is compared within one.")
     alike_pairs = Blocks(number_groups(blocks.index, actions)).pairs
+    if alike_pairs == blocks.pairs:
+        message = "Whole blocks share their action, so effects rest on comparing clusters or times."
+        return Finding(code, "ok", message, statistic=0)
     ratio = (1 - alike_pairs / blocks.pairs) / differing_overall
     message = f"Subjects of one block differ in action {ratio:.0%} as often as any two subjects do."
     if ratio >= LEAST_VARIATION:

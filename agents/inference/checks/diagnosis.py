@@ -44,7 +44,7 @@ def findings_on_fit(agent: Policy, data: ClusteredDataset) -> list[Finding]:
         warnings.simplefilter("ignore")  # from the auxiliary fits, which are not the user's
         if declared.own_checks:
             findings += declared.own_checks(credited, specification)
-        findings += of_data.heterogeneity(lasting)
+        findings += of_data.heterogeneity(lasting, data)
         findings += interference.findings(specification, options, declared)
         if declared.q_values:
             residuals = np.nan_to_num(

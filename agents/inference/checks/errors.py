@@ -104,7 +104,9 @@ def agreement_with_effects(
         "The policy's model contradicts the direct estimate of what one decision does. Something "
         "outside the state may drive the actions."
     )
-    remedy = "Give their probabilities, if they are known."
+    remedy = "Add state variables."
+    if data.probabilities is None:
+        remedy = "Give their probabilities, if they are known."
     if not lasting.message:
         remedy += f" Use {option('lasting', 'auto')}."
     return [Finding("agreement-with-effects", "caution", message, remedy, p)]

@@ -1,97 +1,14 @@
-"""What to say of carry-over and spill-over, and how to widen intervals where they are suspected."""
-
-from typing import NamedTuple
+"""What to say of carry-over, spill-over and an effect that changes with time."""
 
 import numpy as np
 
-from agents.inference.values.choices import Choices, choices_of_regimes
-from agents.inference.values.credited import Replay
-from agents.inference.values.setting import Setting
 from agents.learner import Declaration
 from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Kind
 from agents.nuisance.interference.tests import InterferenceTests
 from agents.nuisance.specification import Options, Specification
-from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import number
-
-# A test that just fails to find an effect has not shown that there is none. So where an effect
-# would move a gain by this many of its standard errors, the interval is widened to allow for it.
-# The bar is lowest for spill-over at the same step, which is the hardest of the likely ones to see.
-SUSPECTED: dict[Kind, float] = {
-    "dose": 1.8,
-    "dose by action": 1.8,
-    "time by action": 1.8,
-    "mates": 1.5,
-    "earlier mates": 2.0,
-}
-# How large an effect is plausible, in standard deviations of the reward at full exposure. It keeps
-# data that say next to nothing from widening an interval without end.
-PLAUSIBLE = 0.5
-
-
-class Margins(NamedTuple):
-    """How much further an interval goes on each side."""
-
-    below: float = 0.0
-    above: float = 0.0
-
-    def signed(self, sign: int) -> "Margins":
-        return self if sign > 0 else Margins(self.above, self.below)
-
-    def widen(self, interval: dict[str, float]) -> dict[str, float]:
-        return interval | {
-            "lower": interval["lower"] - self.below,
-            "upper": interval["upper"] + self.above,
-        }
-
-
-def margins(
-    policy: Choices, setting: Setting, specification: Specification, options: Options
-) -> dict[str, Margins]:
-    """For the policy's gain over the behaviour and over each fixed regime, by name."""
-    replay = setting.replay
-    assert replay is not None
-    regimes = choices_of_regimes(setting.data, setting.arms)
-    masks = _not_allowed_for(replay.tests, specification, options)
-    if not masks:
-        return dict.fromkeys(["behaviour", *regimes], Margins())
-    own = replay.totals(replay.treatments(policy))
-    others = {"behaviour": replay.logged_totals}
-    others |= {name: replay.totals(replay.treatments(each)) for name, each in regimes.items()}
-    return {name: _margins(replay, masks, own - totals) for name, totals in others.items()}
-
-
-def _not_allowed_for(
-    tests: InterferenceTests, specification: Specification, options: Options
-) -> dict[Kind, BoolArray]:
-    """The coefficients of each mechanism that the user wants tested, but the value leaves out."""
-    kinds: list[Kind] = []
-    if options.carryover == "auto":
-        kinds += [*CARRY_OVER, "time by action"]
-    if options.spillover == "auto" and not tests.actions_cluster:
-        kinds += SPILL_OVER
-    masks = {kind: tests.mask_of_kind(kind) for kind in kinds}
-    if specification.credit:
-        masks = {kind: mask & ~specification.credit.mask for kind, mask in masks.items()}
-    return {kind: mask for kind, mask in masks.items() if mask.any()}
-
-
-def _margins(replay: Replay, masks: dict[Kind, BoolArray], changes: FloatArray) -> Margins:
-    """Each suspected effect moves the bound on its own side, as far as is plausible."""
-    shifts = [0.0]
-    for kind, mask in masks.items():
-        effect = replay.effect(mask, replay.leverage(changes))
-        if len(effect.influence) > 1 and abs(effect.value) > SUSPECTED[kind] * effect.se:
-            largest_change = np.abs(mask * changes).max()
-            prior_variance = (PLAUSIBLE * replay.tests.data.rewards.std() * largest_change) ** 2
-            shrinkage = prior_variance / (prior_variance + effect.se**2)
-            # A positive one only raises the upper bound, which decides nothing, so it can afford
-            # its own error too. A negative one gets that once it is found.
-            error = effect.se if effect.value > 0 or replay.tests.finds(kind) else 0.0
-            shifts.append(shrinkage * (effect.value + np.sign(effect.value) * error))
-    return Margins(-sum(x for x in shifts if x < 0), sum(x for x in shifts if x > 0))
 
 
 def findings(specification: Specification, options: Options, learner: Declaration) -> list[Finding]:

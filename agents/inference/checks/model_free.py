@@ -6,10 +6,9 @@ import numpy as np
 import pandas as pd
 
 from agents.inference.scale import Scale
-from agents.inference.values.choices import Choices
+from agents.inference.valuation import Valuation
 from agents.inference.values.estimator import Estimate
 from agents.inference.values.model_free import ModelFree, first_order_gain
-from agents.inference.values.setting import Setting
 from agents.inference.verdict import MODEL_FREE
 from agents.nuisance.interference.exposures import SPILL_OVER
 from clustered_mdp.common.findings import Finding
@@ -33,15 +32,11 @@ class Check:
     supports: bool = True  # whether a gain that the model claims may stand
 
 
-def check(
-    policy: Choices,
-    claim: Estimate,
-    setting: Setting,
-    gamma: float,
-    t: float,
-) -> Check:
+def check(valuation: Valuation) -> Check:
+    setting = valuation.setting
+    t = valuation.t
     assert setting.replay is not None
-    gains = first_order_gain(policy, setting.replay)
+    gains = first_order_gain(valuation.own_choices, setting.replay)
     if gains is None:
         return Check(None, (NOT_RANDOMISED,))
     table = pd.DataFrame({"own": gains.own.interval(t), "cluster": gains.cluster.interval(t)}).T
@@ -52,7 +47,8 @@ def check(
     # The cluster's estimate is far noisier, so it decides only where spill-over was found.
     spills_over = setting.replay.tests.finds(*SPILL_OVER)
     gain = gains.cluster if spills_over else gains.own
-    message = _in_words(gains, Scale.of(setting.data, gamma), t)
+    message = _in_words(gains, Scale.of(setting.data, setting.replay.gamma), t)
+    claim = valuation.value - valuation.values.behaviour
     claims_a_gain = claim.value - t * claim.se > 0
     confirms_a_gain = gain.value - t * gain.se > 0
     excess = claim - gain

@@ -7,11 +7,11 @@ import pandas as pd
 
 from agents.estimating.linalg import TINY
 from agents.inference import crossfit
-from agents.inference.values.estimator import Estimate, Values
-from agents.inference.values.setting import Setting
-from clustered_mdp.common.arrays import IntArray
+from agents.inference.valuation import Valuation
 from clustered_mdp.common.findings import Finding
+from clustered_mdp.common.words import number
 
+CODE = "doubly-robust"
 FEWEST_EFFECTIVE = 20  # episodes, for a doubly robust value to be worth showing
 # The check's interval is this much wider than a 95% one, which makes it one of about 99%.
 WIDENING = 1.3
@@ -24,15 +24,19 @@ class DoublyRobust:
     table: pd.DataFrame | None = None
     effective_size: float | None = None
     findings: tuple[Finding, ...] = ()
+    replaces_model: bool = False
 
     @property
     def caution(self) -> str:
         return " ".join(finding.text for finding in self.findings if finding.severity != "ok")
 
 
-def doubly_robust(
-    values: Values, by_model: Estimate, setting: Setting, fold: IntArray | None, t: float
-) -> DoublyRobust:
+def doubly_robust(valuation: Valuation) -> DoublyRobust:
+    values = valuation.values
+    setting = valuation.setting
+    fold = valuation.fold
+    t = valuation.t
+    by_model = valuation.value
     if values.importance is None:
         return DoublyRobust()
     data = setting.data
@@ -50,14 +54,19 @@ def doubly_robust(
     }
     harmless = HARMLESS_SHARE_OF_VARIANCE * (by_model - values.behaviour).jackknife_variance
     difference = replace(robust - by_model, extra_variance=harmless)
-    if abs(difference.value) > WIDENING * t * difference.se:
-        message = (
-            "The model's value and the doubly robust one differ by more than chance. The state may "
-            "miss something, such as the previous action."
-        )
-        remedy = "In a randomised trial, trust the latter."
-        finding = Finding("doubly-robust", "caution", message, remedy, effective_size)
-    else:
+    table = pd.DataFrame(rows).T
+    if not abs(difference.value) > WIDENING * t * difference.se:
         message = "The doubly robust value agrees with the model's."
-        finding = Finding("doubly-robust", "ok", message, statistic=effective_size)
-    return DoublyRobust(pd.DataFrame(rows).T, effective_size, (finding,))
+        return DoublyRobust(
+            table, effective_size, (Finding(CODE, "ok", message, "", effective_size),)
+        )
+    message = (
+        f"The model's value, {number(data.sign * by_model.value)}, and the doubly robust one differ "
+        "by more than chance. The state may miss something, such as the previous action."
+    )
+    # With randomised actions that method is right whatever the model, so it takes over.
+    is_trusted = setting.replay is not None and setting.replay.tests.propensity is not None
+    if is_trusted:
+        message += " The actions were randomised, so the figures shown are the doubly robust ones."
+    finding = Finding(CODE, "caution", message, statistic=effective_size)
+    return DoublyRobust(table, effective_size, (finding,), is_trusted)

@@ -1,0 +1,48 @@
+"""What a trial that randomises once can show: arm against arm, and nothing about switching."""
+
+import numpy as np
+
+from agents.estimating.arms import arm_weights
+from agents.inference.effects.designs import MOST_WHO_SWITCH, design_of
+from agents.inference.valuation import Valuation
+from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.checks import option
+from clustered_mdp.common.findings import Finding
+from clustered_mdp.data.dataset import ClusteredDataset
+
+
+def is_randomised_once(data: ClusteredDataset) -> bool:
+    # The first test is quick, and rules out most data.
+    hardly_switch = _share_who_switch(data, data.actions) <= MOST_WHO_SWITCH
+    return data.follows_subjects and hardly_switch and design_of(data) == "randomised once"
+
+
+def untried_switching(valuation: Valuation) -> list[Finding]:
+    data = valuation.setting.data
+    if not is_randomised_once(data):
+        return []
+    now = valuation.own_choices.now
+    chosen = arm_weights(now, len(valuation.setting.arms)).argmax(axis=0)
+    is_decision = data.allowed.at(data.states).sum(axis=1) > 1
+    share = _share_who_switch(data.subset(is_decision), chosen[is_decision])
+    if share <= MOST_WHO_SWITCH:
+        return []
+    message = (
+        f"Subjects kept to their arm in this trial, but the policy would move {share:.0%} of them "
+        "from one arm to another. The trial never tried that, so it cannot value it."
+    )
+    action = data.schema.action if data.schema else "ACTION"
+    remedy = (
+        f"Compare the arms with `effects`. With {option('lag', action)} and "
+        f"{option('horizon', 'study')}, a policy chooses one arm for each subject."
+    )
+    return [Finding("untried-switching", "withhold", message, remedy, share)]
+
+
+def _share_who_switch(data: ClusteredDataset, actions: IntArray) -> float:
+    """Of the subjects, those who have more than one of these actions while available."""
+    rows = slice(None) if data.available is None else data.available
+    subjects = data.subject_index[rows]
+    one_action = np.zeros(data.subject_index.max() + 1, int)
+    one_action[subjects] = actions[rows]
+    return len(np.unique(subjects[actions[rows] != one_action[subjects]])) / len(one_action)

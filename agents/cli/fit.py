@@ -15,6 +15,7 @@ from clustered_mdp.common.progress import stages
 
 if TYPE_CHECKING:
     from agents.base import Agent
+    from agents.inference.effects.primary import Analysis
     from agents.inference.examination import Examination
     from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -79,7 +80,7 @@ def fit(
 ) -> None:
     """Learn a policy from a table or a dataset, and report how far to trust it."""
     from agents.estimating.jackknife import Over
-    from agents.inference.examination import examine
+    from agents.inference.examination import analysis_of, examine
     from agents.loading import POLICY_FILE
 
     learner = _learner(agent, context)
@@ -92,7 +93,8 @@ def fit(
     n_stages = len(["read", "fit", "check"]) + evaluate + (2 if out else 0)
     with stages(n_stages) as begin:
         begin("Reading")
-        dataset = options.dataset(data, options.columns(table))
+        columns = options.columns(table)
+        dataset = _read(data, columns)
         is_undiscounted = dataset.n_stages and not toml.was_given(context, "gamma")
         learner.set_params(gamma=1.0 if is_undiscounted else gamma)
         begin("Fitting")
@@ -104,17 +106,36 @@ def fit(
             (out / REPORT_FILE).unlink(missing_ok=True)  # it describes the policy before this one
             toml.write(context, out / toml.FILE, overwrite)
         examination = examine(learner, dataset, over, evaluate, begin)
+        analysis = None
+        if out or (evaluate and dataset.is_brief):  # from the table, as `effects` would read it
+            analysis = analysis_of(data if columns else dataset, over, **columns)
         if out:
             from agents.report.page import render
 
             begin("Drawing the report")
             with atomic(out / REPORT_FILE) as draft:
-                draft.write_text(render(learner, dataset, examination, over), encoding="utf-8")
+                draft.write_text(
+                    render(learner, dataset, examination, analysis, over), encoding="utf-8"
+                )
 
     if json:
-        echo_json(_as_json(learner, dataset, examination, files))
+        effects = analysis and analysis.to_json()
+        echo_json(_as_json(learner, dataset, examination, files) | {"analysis": effects})
     else:
-        typer.echo(_as_text(learner, dataset, examination, files))
+        typer.echo(_as_text(learner, dataset, examination, analysis, files))
+
+
+def _read(path: Path, columns: dict[str, Any]) -> "ClusteredDataset":
+    """Where subjects keep to their arm, the state records it, so that the policy does too."""
+    from agents.inference.checks.designs import is_randomised_once
+
+    dataset = options.dataset(path, columns)
+    lags = columns.get("lag", [])
+    if not columns or dataset.n_stages < 2 or columns["action"] in lags:
+        return dataset
+    if "/" in columns["action"] or not is_randomised_once(dataset):
+        return dataset
+    return options.dataset(path, columns | {"lag": [*lags, columns["action"]]})
 
 
 def _learner(name: str, context: typer.Context) -> "Agent":
@@ -139,14 +160,23 @@ def _learner(name: str, context: typer.Context) -> "Agent":
 
 
 def _as_text(
-    learner: "Agent", dataset: "ClusteredDataset", examination: "Examination", files: list[Path]
+    learner: "Agent",
+    dataset: "ClusteredDataset",
+    examination: "Examination",
+    analysis: "Analysis | None",
+    files: list[Path],
 ) -> str:
     from agents.cli import terminal
+    from agents.inference.examination import leading_table
 
     evaluation = examination.evaluation
+    lead = leading_table(analysis)
     settings = f"{type(learner).__name__}: gamma = {learner.gamma:g}, rho = {learner.rho_:.3f}"
     return terminal.paragraphs(
-        terminal.verdict_text(examination.verdict, examination.findings, evaluation, dataset),
+        terminal.verdict_text(
+            examination.verdict, examination.findings, evaluation, dataset, learned=True
+        ),
+        terminal.titled_text(lead) if lead else "",
         dataset.summary(),
         f"{settings}\n{terminal.findings_text(examination.findings)}",
         terminal.evaluation_text(evaluation, dataset) if evaluation else "",

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agents.inference.effects.primary import Table
 from agents.inference.evaluation import Evaluation
 from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict, beside_verdict
@@ -39,13 +40,18 @@ def table_text(table: pd.DataFrame) -> str:
     return table.rename_axis(None).to_string(float_format=cell, na_rep="n/a", col_space=10)
 
 
+def titled_text(table: Table) -> str:
+    return f"{table.title}\n{table_text(table.estimates)}\n{wrapped(table.text)}"
+
+
 def verdict_text(
     verdict: Verdict,
     findings: Sequence[Finding],
     evaluation: Evaluation | None,
     data: ClusteredDataset,
+    learned: bool = False,
 ) -> str:
-    lines = [wrapped(f"Verdict: {verdict}. {headline(verdict, evaluation, data)}")]
+    lines = [wrapped(f"Verdict: {verdict}. {headline(verdict, evaluation, data, learned)}")]
     lines += [wrapped(each.text, LABELS[each.severity]) for each in beside_verdict(findings)]
     return "\n".join(lines)
 

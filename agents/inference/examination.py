@@ -1,6 +1,7 @@
 """What is known of a fit: gathered once, for the terminal, the JSON and the report alike."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,11 +9,15 @@ import numpy as np
 
 from agents.inference.checks.data import data_warnings
 from agents.inference.checks.diagnosis import findings_on_fit
+from agents.inference.effects.comparison import NothingToCompare
+from agents.inference.effects.primary import Analysis, Table
+from agents.inference.effects.table import primary_analysis
 from agents.inference.evaluation import Evaluation, evaluate
 from agents.inference.verdict import Verdict, causes_in
 from agents.learner import declaration_of
 from agents.nuisance.specification import Lasting
 from clustered_mdp.common.exceptions import (
+    ClusteredMDPWarning,
     FewClustersWarning,
     InputError,
     WithheldWarning,
@@ -22,6 +27,8 @@ from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
 
+DELAY = 2  # steps, in the effects that stand beside a fit
+LEAD_WITH_EFFECTS = ("randomised once", "SMART", "staggered adoption", "crossover")
 NOT_EVALUATED = Finding(
     "not-evaluated", "withhold", "The policy was not evaluated.", "Leave out --no-evaluate."
 )
@@ -77,3 +84,22 @@ def examine(
         return Examination(tuple(diagnostics), (*data_warnings(data, lasting), why_not), None)
     diagnostics += [finding for finding in evaluation.findings if finding.code == "doubly-robust"]
     return Examination(tuple(diagnostics), evaluation.findings, evaluation)
+
+
+def analysis_of(table: Any, over: str, **columns: Any) -> Analysis | None:
+    """What `effects` gives for a dataset or a table, with some delays if they can add anything."""
+    with ignoring(ClusteredMDPWarning):  # the verdict has said it all
+        try:
+            return primary_analysis(table, over=over, delay=DELAY, **columns)
+        except InputError:  # nothing to compare, or no subjects to follow
+            pass
+        with suppress(NothingToCompare):
+            return primary_analysis(table, over=over, **columns)
+    return None
+
+
+def leading_table(analysis: Analysis | None) -> Table | None:
+    """Of a design whose owner asks first about its arms or regimes, and not about a policy."""
+    if analysis is None or analysis.design not in LEAD_WITH_EFFECTS:
+        return None
+    return analysis.tables[0]

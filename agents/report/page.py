@@ -15,20 +15,21 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 import clustered_mdp
+from agents import GFQI, PolicyTree, TreeFQI, select
 from agents.base import Agent
+from agents.inference.budgets import gain_by_budget
 from agents.inference.checks.diagnosis import as_table
-from agents.inference.effects.outcomes import with_final_outcomes
-from agents.inference.effects.table import NothingToCompare, of_dataset
-from agents.inference.examination import Examination, examine
+from agents.inference.effects.primary import Analysis
+from agents.inference.examination import Examination, analysis_of, examine, leading_table
 from agents.inference.scale import Scale
 from agents.inference.verdict import beside_verdict
-from agents.inference.wording import headline, outcome
+from agents.inference.wording import headline, outcome, tailoring_is_proven
 from agents.nuisance.propensity import has_choice
-from agents.report.plots import plot_cluster_effects, plot_contrast
+from agents.report.plots import plot_budgets, plot_cluster_effects, plot_contrast
 from agents.report.profiles import at_stage, importances
 from agents.report.rules import rules
 from clustered_mdp.common.arrays import FloatArray, IntArray
-from clustered_mdp.common.exceptions import FewClustersWarning, ignoring
+from clustered_mdp.common.exceptions import ClusteredMDPWarning, FewClustersWarning, ignoring
 from clustered_mdp.common.files import PathLike, atomic
 from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -38,13 +39,14 @@ from clustered_mdp.data.schema import state_variables
 # What a page can hold.
 MOST_PLOTS = 8
 MOST_STAGES_PLOTTED = 4
-MOST_ACTIONS_WITH_DELAYS = 4
-DELAY = 2
+LEAST_IMPORTANCE = 0.01  # the share of recommendations that a variable must change, to be named
+MOST_ROWS_FOR_BUDGETS = 30_000  # with more, the curve is drawn only for an agent that has a budget
 SAMPLE = 50_000  # states, enough for shares and rules
 NEGLIGIBLE_COEFFICIENT = 1e-3  # of the reward's standard deviation
 # In inches.
 CONTRAST_SIZE = (4.2, 3.2)
 CLUSTERS_SIZE = (5.5, 3)
+BUDGETS_SIZE = (5.5, 3)
 FOREST_MARGIN = 3  # percent of its width, on each side
 
 
@@ -58,10 +60,17 @@ def write_report(
 ) -> None:
     """Write one HTML page on any of our fitted agents. It needs no network and runs no script."""
     with atomic(path, overwrite) as draft:
-        draft.write_text(render(agent, data, examine(agent, data, over), over), encoding="utf-8")
+        page = render(agent, data, examine(agent, data, over), analysis_of(data, over), over)
+        draft.write_text(page, encoding="utf-8")
 
 
-def render(agent: Agent, data: ClusteredDataset, examination: Examination, over: str) -> str:
+def render(
+    agent: Agent,
+    data: ClusteredDataset,
+    examination: Examination,
+    analysis: Analysis | None,
+    over: str,
+) -> str:
     declared = agent.declaration()
     evaluation = examination.evaluation
     scale = Scale.of(data, agent.gamma)
@@ -73,9 +82,12 @@ def render(agent: Agent, data: ClusteredDataset, examination: Examination, over:
 
     content: dict[str, Any] = {}
     with ignoring(FewClustersWarning):  # the page says so in its own way
-        content["effects"] = _effects(data, over)
         if evaluation:
             content["values"] = _forest(evaluation.differences * scale.factor)
+        if examination.verdict != "withheld" and declared.q_values:
+            content["budgets"] = _budgets(agent, data, over)
+        if examination.verdict != "withheld" and isinstance(agent, PolicyTree):
+            content["simplicity"] = _cost_of_simplicity(agent, data, over)
         if declared.coefficients:
             content["coefficients"] = _notable(declared.coefficients(over=over), data)
         if declared.q_values:
@@ -94,7 +106,13 @@ def render(agent: Agent, data: ClusteredDataset, examination: Examination, over:
         verdict=examination.verdict,
         causes=examination.causes,
         beside_verdict=beside_verdict(examination.findings),
-        headline=headline(examination.verdict, evaluation, data),
+        headline=headline(examination.verdict, evaluation, data, learned=True),
+        analysis=analysis,
+        tables=_tables(analysis),
+        lead=leading_table(analysis),
+        is_unproven=evaluation is not None and not tailoring_is_proven(evaluation),
+        important=_important_variables(agent, data, states),
+        own_rule=agent.rule_ if isinstance(agent, PolicyTree) else None,
         evaluation=evaluation,
         diagnostics=as_table(examination.diagnostics),
         shares=zip(data.action_labels, *shares, strict=True),
@@ -141,26 +159,54 @@ def _image(draw: Callable[..., Axes], size: tuple[float, float]) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
 
 
-def _forest(table: pd.DataFrame) -> list[dict[str, Any]]:
+def _forest(table: pd.DataFrame, with_zero: bool = True) -> list[dict[str, Any]]:
     """Rows of estimates and bounds, each with its place in percent on a common axis."""
-    points = table[["estimate", "lower", "upper"]].assign(zero=0.0)
+    points = table[["estimate", "lower", "upper"]].assign(zero=0.0 if with_zero else np.nan)
     lowest = points.min(axis=None)
     width = (points.max(axis=None) - lowest) or 1
     places = FOREST_MARGIN + (100 - 2 * FOREST_MARGIN) * (points - lowest) / width
     return [dict(row, name=name, at=places.loc[name].round(2)) for name, row in table.iterrows()]
 
 
-def _effects(data: ClusteredDataset, over: str) -> list[dict[str, Any]]:
-    """Now and some steps later or, where one outcome comes at the end, on that."""
-    delay = DELAY if data.n_actions <= MOST_ACTIONS_WITH_DELAYS else 0
-    try:
-        if data.n_stages and not data.rewards[~data.terminals].any():
-            table = of_dataset(with_final_outcomes(data), over=over)
-        else:
-            table = of_dataset(data, delay=delay, over=over).dropna(subset="estimate")
-    except NothingToCompare:
+def _tables(analysis: Analysis | None) -> list[dict[str, Any]]:
+    """The primary analysis. Means have no natural zero, so their axis leaves it out."""
+    if analysis is None:
         return []
-    return _forest(table)
+    return [
+        {
+            "title": table.title,
+            "text": table.text,
+            "rows": _forest(table.estimates.dropna(subset="estimate"), table.kind != "regimes"),
+        }
+        for table in analysis.tables
+    ]
+
+
+def _budgets(agent: Agent, data: ClusteredDataset, over: Any) -> str | None:
+    has_budget = agent.get_params(deep=False).get("budget") is not None
+    is_quick = agent.declaration().hold_out is not None and len(data) <= MOST_ROWS_FOR_BUDGETS
+    if not (has_budget or is_quick):
+        return None
+    with ignoring(ClusteredMDPWarning):  # the verdict has said it all
+        table = gain_by_budget(agent, data, over=over)
+    return _image(partial(plot_budgets, table, Scale.of(data, agent.gamma)), BUDGETS_SIZE)
+
+
+def _cost_of_simplicity(agent: Agent, data: ClusteredDataset, over: Any) -> dict[str, Any]:
+    """A tree's cross-fitted gain over the best of itself and our flexible learners."""
+    budget = agent.get_params(deep=False).get("budget")
+    flexible = {kind.__name__: kind(agent.gamma, budget=budget) for kind in (GFQI, TreeFQI)}
+    with ignoring(ClusteredMDPWarning):
+        table = select({"tree": agent, **flexible}, data, over=over)
+    factor = Scale.of(data, agent.gamma).factor
+    return {"best": table.index[0], **(table.loc["tree"] * factor)}
+
+
+def _important_variables(agent: Agent, data: ClusteredDataset, states: FloatArray) -> list[Any]:
+    variables = state_variables(data.schema, data.state_names)
+    changes = importances(agent, states, variables)
+    ranked = sorted(zip(variables, changes, strict=True), key=lambda pair: -pair[1])
+    return [(each.name, share) for each, share in ranked[:MOST_PLOTS] if share >= LEAST_IMPORTANCE]
 
 
 def _contrasts(

@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 
 from agents.base import Agent, require_fit
 from agents.estimating.linalg import TINY
 from agents.inference.evaluation import Evaluation
+from agents.inference.scale import Scale
 from agents.learner import td_errors
 from agents.report.profiles import at_stage, profile
 from agents.style import COLOURS, literal, tidy
@@ -83,6 +85,19 @@ def plot_values(evaluation: Evaluation, ax: Axes) -> Axes:
     return ax
 
 
+def plot_budgets(table: pd.DataFrame, scale: Scale, ax: Axes) -> Axes:
+    """The gain over the baseline against the budget, from the table of `gain_by_budget`."""
+    budgets = np.append(0, table.index)
+    gains = np.vstack([np.zeros(3), table[["estimate", "lower", "upper"]] * scale.factor]).T
+    ax.plot(budgets, gains[0], marker="o", color=BLUE)
+    ax.fill_between(budgets, gains[1], gains[2], color=BLUE, **BAND)
+    ax.axhline(0, **ZERO_LINE)
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    ax.set(xlabel="decisions that may leave the baseline", ylabel=f"gain {scale.unit}")
+    tidy(ax)
+    return ax
+
+
 def plot_cluster_effects(agent: Agent, data: ClusteredDataset, ax: Axes) -> Axes:
     """The caterpillar plot: each cluster's random intercept in the TD errors, and its interval."""
     require_fit(agent)
@@ -124,7 +139,7 @@ def _contrast(
     """An agent that has no intervals gets ones of no width."""
     contrast = agent.declaration().contrast
     if contrast is not None:
-        return contrast(states, action, baseline, over=over)
+        return contrast(states, action, baseline, over)
     q = agent.q_values(states)
     q[np.isinf(q)] = np.nan
     return pd.DataFrame(

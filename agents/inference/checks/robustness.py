@@ -61,8 +61,8 @@ def doubly_robust(valuation: Valuation) -> DoublyRobust:
             table, effective_size, (Finding(CODE, "ok", message, "", effective_size),)
         )
     message = (
-        f"The model's value, {number(data.sign * by_model.value)}, and the doubly robust one differ "
-        "by more than chance. The state may miss something, such as the previous action."
+        f"The model's value, {number(data.sign * by_model.value)}, and the doubly robust one "
+        "differ by more than chance. The state may miss something, such as the previous action."
     )
     # With randomised actions that method is right whatever the model, so it takes over.
     is_trusted = setting.replay is not None and setting.replay.tests.propensity is not None

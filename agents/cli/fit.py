@@ -167,16 +167,15 @@ def _as_text(
     files: list[Path],
 ) -> str:
     from agents.cli import terminal
-    from agents.inference.examination import leading_table
+    from agents.inference.examination import leading_tables
 
     evaluation = examination.evaluation
-    lead = leading_table(analysis)
     settings = f"{type(learner).__name__}: gamma = {learner.gamma:g}, rho = {learner.rho_:.3f}"
     return terminal.paragraphs(
         terminal.verdict_text(
             examination.verdict, examination.findings, evaluation, dataset, learned=True
         ),
-        terminal.titled_text(lead) if lead else "",
+        *map(terminal.titled_text, leading_tables(analysis)),
         dataset.summary(),
         f"{settings}\n{terminal.findings_text(examination.findings)}",
         terminal.evaluation_text(evaluation, dataset) if evaluation else "",

@@ -12,7 +12,7 @@ from agents.inference.effects.primary import Table
 from agents.inference.evaluation import Evaluation
 from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict, beside_verdict
-from agents.inference.wording import headline
+from agents.inference.wording import beside_the_value, headline
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import LARGE, number
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -71,11 +71,8 @@ def evaluation_text(evaluation: Evaluation, data: ClusteredDataset) -> str:
         interval = f"95% interval {lower} to {number(evaluation.upper, DIGITS)}"
     lines = [f"{name}: {number(evaluation.estimate, DIGITS)}, {interval}"]
     scale = Scale.of(data, evaluation.gamma)
-    if not np.isnan(scale.observed):
-        lines.append(
-            f"That is {number(evaluation.estimate * scale.factor)} {scale.unit}, where the "
-            f"observed mean is {number(scale.observed)}."
-        )
+    per_unit = f"That is {number(evaluation.estimate * scale.factor)} {scale.unit}."
+    lines.append(wrapped(f"{per_unit} {beside_the_value(evaluation, data)}"))
     headings = {"value": "its value", "estimate": "gain"}
     lines.append(table_text(evaluation.differences.rename(columns=headings)))
     if evaluation.doubly_robust is not None:

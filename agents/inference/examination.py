@@ -28,7 +28,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
 
 DELAY = 2  # steps, in the effects that stand beside a fit
-LEAD_WITH_EFFECTS = ("randomised once", "SMART", "staggered adoption", "crossover")
+LEAD_WITH_EFFECTS = ("one decision", "randomised once", "SMART", "staggered adoption", "crossover")
 NOT_EVALUATED = Finding(
     "not-evaluated", "withhold", "The policy was not evaluated.", "Leave out --no-evaluate."
 )
@@ -98,8 +98,9 @@ def analysis_of(table: Any, over: str, **columns: Any) -> Analysis | None:
     return None
 
 
-def leading_table(analysis: Analysis | None) -> Table | None:
+def leading_tables(analysis: Analysis | None) -> list[Table]:
     """Of a design whose owner asks first about its arms or regimes, and not about a policy."""
     if analysis is None or analysis.design not in LEAD_WITH_EFFECTS:
-        return None
-    return analysis.tables[0]
+        return []
+    first, *others = analysis.tables
+    return [first, *(table for table in others if table.kind == "strata")]

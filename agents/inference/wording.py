@@ -1,5 +1,6 @@
 """The verdict in a sentence, for the terminal and the report."""
 
+import numpy as np
 import pandas as pd
 
 from agents.inference.evaluation import Evaluation
@@ -7,6 +8,8 @@ from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict
 from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset
+
+SAME_LEVEL = 0.1  # standard deviations of the reward, within which two means can stand side by side
 
 
 def outcome(data: ClusteredDataset) -> str:
@@ -50,11 +53,24 @@ def headline(
         f"{_claim(evaluation.fixed.loc[best], scale, data)}."
     )
     if evaluation.differences.loc[best, "se"] == 0:
-        return f"{lead} The policy is that choice, and it {meaning.replace('is a', 'shows a')}."
+        return f"{lead} That {meaning}, and the policy is simply that choice."
     return (
         f"{lead} The tailored policy {claim}, which {meaning}. Its tailoring is unproven: over "
         f"{best} it gains {over_best}."
     )
+
+
+def beside_the_value(evaluation: Evaluation, data: ClusteredDataset) -> str:
+    """A sentence on what to compare the policy's value with."""
+    scale = Scale.of(data, evaluation.gamma)
+    behaviour = evaluation.differences.loc["behaviour", "value"] * scale.factor
+    sentence = f"What was done in the data is worth {number(behaviour)}"
+    if np.isnan(scale.observed):
+        return f"{sentence}."
+    if abs(scale.observed - behaviour) <= SAME_LEVEL * data.rewards.std():
+        return f"{sentence}, and the observed mean is {number(scale.observed)}."
+    why = "early steps count for more" if evaluation.gamma < 1 else "they allow for dropout"
+    return f"{sentence}. Compare these two, and not the plain mean of the rows: {why}."
 
 
 def best_fixed(evaluation: Evaluation) -> str | None:

@@ -20,10 +20,10 @@ from agents.base import Agent
 from agents.inference.budgets import gain_by_budget
 from agents.inference.checks.diagnosis import as_table
 from agents.inference.effects.primary import Analysis
-from agents.inference.examination import Examination, analysis_of, examine, leading_table
+from agents.inference.examination import Examination, analysis_of, examine, leading_tables
 from agents.inference.scale import Scale
 from agents.inference.verdict import beside_verdict
-from agents.inference.wording import headline, outcome, tailoring_is_proven
+from agents.inference.wording import beside_the_value, headline, outcome, tailoring_is_proven
 from agents.nuisance.propensity import has_choice
 from agents.report.plots import plot_budgets, plot_cluster_effects, plot_contrast
 from agents.report.profiles import at_stage, importances
@@ -83,6 +83,7 @@ def render(
     content: dict[str, Any] = {}
     with ignoring(FewClustersWarning):  # the page says so in its own way
         if evaluation:
+            content["beside_the_value"] = beside_the_value(evaluation, data)
             content["values"] = _forest(evaluation.differences * scale.factor)
         if examination.verdict != "withheld" and declared.q_values:
             content["budgets"] = _budgets(agent, data, over)
@@ -109,7 +110,7 @@ def render(
         headline=headline(examination.verdict, evaluation, data, learned=True),
         analysis=analysis,
         tables=_tables(analysis),
-        lead=leading_table(analysis),
+        leads=leading_tables(analysis),
         is_unproven=evaluation is not None and not tailoring_is_proven(evaluation),
         important=_important_variables(agent, data, states),
         own_rule=agent.rule_ if isinstance(agent, PolicyTree) else None,

@@ -124,7 +124,8 @@ def overlap(data: ClusteredDataset) -> Finding:
     """Positivity: the share of states where some allowed action was all but never tried."""
     rows = np.flatnonzero(has_choice(data))
     rows = rows[sample_rows(len(rows), OVERLAP_SAMPLE)]
-    if len(np.unique(data.actions[rows])) < max(data.n_actions, 2):
+    is_untried = np.bincount(data.actions, minlength=data.n_actions) == 0
+    if is_untried.any() or len(np.unique(data.actions[rows])) < 2:
         message = "Some action was taken rarely or never, and cannot be judged."
         return Finding("overlap", "caution", message, statistic=1)
     allowed = data.allowed.at(data.states[rows])

@@ -41,6 +41,10 @@ def check(valuation: Valuation) -> Check:
         return Check(None, (NOT_RANDOMISED,))
     table = pd.DataFrame({"own": gains.own.interval(t), "cluster": gains.cluster.interval(t)}).T
     table = table.rename_axis("rewards")
+    exposures = setting.replay.tests.exposures
+    is_untested = exposures.n_shared_blocks > 0 and not exposures.shows_spill_over
+    if is_untested:
+        table.loc["cluster"] = np.nan
     if np.isnan(t):
         return Check(table, ())
 
@@ -48,6 +52,8 @@ def check(valuation: Valuation) -> Check:
     spills_over = setting.replay.tests.finds(*SPILL_OVER)
     gain = gains.cluster if spills_over else gains.own
     message = _in_words(gains, Scale.of(setting.data, setting.replay.gamma), t)
+    if is_untested:
+        message += " The blocks are too few to look for spill-over, so one of any size could hide."
     claim = valuation.value - valuation.values.behaviour
     claims_a_gain = claim.value - t * claim.se > 0
     confirms_a_gain = gain.value - t * gain.se > 0

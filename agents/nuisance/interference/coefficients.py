@@ -18,7 +18,7 @@ import numpy as np
 from agents.estimating import linalg
 from agents.estimating.correlation import Exchangeable
 from agents.nuisance.heterogeneity import HeterogeneityTests
-from agents.nuisance.interference.exposures import Exposures
+from agents.nuisance.interference.exposures import SPILL_OVER, Exposures
 from agents.nuisance.residuals import Residuals
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, less_means
@@ -33,6 +33,9 @@ LEAST_OWN_SHARE = 0.01
 # Subject effects that cannot be removed bias the slopes of the state, by about this much in
 # standard deviations. That matters only as far as earlier actions move the state.
 SLOPE_BIAS = 0.5
+# A sandwich variance is too small where blocks are few. For a slope on a normal regressor, it loses
+# about this many degrees of freedom.
+BETWEEN_BLOCK_DEGREES = 5
 VALUE_HORIZON = 20  # steps over which a state's value is summed. The discount takes the rest.
 
 
@@ -123,6 +126,10 @@ class ExposureRegression:
             if self._slopes_are_biased(errors):
                 through_states = self._exposures.only(kept).solver() @ self._states.x
                 bias[:, outcome, kept] = scale * SLOPE_BIAS * y.std() * through_states.T
+        if self.exposures.shows_spill_over:
+            n_blocks = self.exposures.n_shared_blocks
+            inflation = np.sqrt(n_blocks / (n_blocks - BETWEEN_BLOCK_DEGREES))
+            influence[..., self.exposures.of_kind(*SPILL_OVER)] *= inflation
         return Coefficients(values, influence, self.residuals.rows, bias)
 
     # The rows

@@ -25,6 +25,8 @@ SPILL_OVER: tuple[Kind, ...] = ("mates", "earlier mates")
 # Of the doses. Their half-lives are about half a step, two steps and seven, and a mixture of the
 # three mimics any rate between.
 RETENTIONS = (0.3, 0.7, 0.9)
+# Spill-over is seen by comparing blocks. With fewer, its standard error cannot be trusted.
+FEWEST_BLOCKS = 20
 
 
 class Term(NamedTuple):
@@ -73,6 +75,14 @@ class Exposures:
         return self.n_mates > 0
 
     @cached_property
+    def n_shared_blocks(self) -> int:
+        return int(np.sum(self.data.blocks.sizes > 1))
+
+    @property
+    def shows_spill_over(self) -> bool:
+        return self.n_shared_blocks >= FEWEST_BLOCKS
+
+    @cached_property
     def terms(self) -> list[Term]:
         data = self.data
         each = range(len(self.shares))
@@ -83,9 +93,9 @@ class Exposures:
             terms += [
                 Term("dose by action", *dose, modified) for modified in each for dose in doses
             ]
-        if data.blocks.pairs:
+        if self.shows_spill_over:
             terms += [Term("mates", source) for source in each]
-        if data.blocks.pairs and data.follows_subjects:
+        if self.shows_spill_over and data.follows_subjects:
             terms += [Term("earlier mates", source) for source in each]
         if data.follows_subjects and not data.episodes_end:  # a study's basis has its stages
             terms += [Term("time by action", modified=modified) for modified in each]

@@ -138,7 +138,7 @@ def test_the_report_stands_alone_and_keeps_text_as_text(trial, tmp_path):
     links = [
         value for _, attributes in tags for name, value in attributes if name in ("src", "href")
     ]
-    assert sum(link.startswith("data:image/svg") for link in links) == 3
+    assert sum(link.startswith("data:image/svg") for link in links) == 4
     assert all(link.startswith(("data:", "#")) for link in links)
     assert "script" not in dict(tags) and hostile in texts
 

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import agents
+from agents.inference.wording import headline
 from clustered_mdp import ClusteredDataset, example_table
 from clustered_mdp.tables.example import effect_on_mood
 
@@ -34,7 +35,7 @@ def survival():
     ("table", "options", "gamma", "over"),
     [
         (panel(12, 40, 1), {"cluster": "site", "horizon": "study"}, 1, "clusters"),
-        (panel(60, 20, 2, by_site=True), {"cluster": "site", "horizon": "study"}, 1, "clusters"),
+        (panel(60, 20, 1, by_site=True), {"cluster": "site", "horizon": "study"}, 1, "clusters"),
         (panel(80, 1, 10), {"no_cluster": "independent"}, 0, "clusters"),
         (panel(1, 30, 30), {"no_cluster": "single"}, 0.9, "blocks"),
         (survival(), {"cluster": "site", "terminal": "died"}, 0.9, "clusters"),
@@ -46,6 +47,33 @@ def test_a_design_gives_the_true_rule_and_a_gain(table, options, gamma, over):
     agent = agents.GFQI(gamma).fit(data)
     assert agent.predict(ENDS[:, : len(data.state_names)]).tolist() == [0, 1]
     assert agents.evaluate(agent, data, over=over).verdict == "gain"
+
+
+def test_a_trial_that_randomised_once_cannot_value_switching():
+    table = panel(60, 20, 3, by_site=True)
+    options = {"cluster": "site", "horizon": "study"}
+    data = ClusteredDataset.from_frame(table, **ROLES, **options)
+    with pytest.warns(UserWarning, match="never tried"):
+        assert agents.evaluate(agents.GFQI(1), data).verdict == "withheld"
+    data = ClusteredDataset.from_frame(table, **ROLES, **options, lag="a")
+    agent = agents.GFQI(1).fit(data)
+    later = data.stages > 0
+    np.testing.assert_array_equal(agent.predict(data.states[later]), data.actions[later])
+    assert not agents.evaluate(agent, data).causes
+
+
+@pytest.mark.parametrize("is_tailored", [True, False])
+def test_the_headline_says_whether_tailoring_helps(is_tailored):
+    table = panel(20, 10, 10)
+    if not is_tailored:
+        table["y"] += table["a"] * (0.5 - 0.8 * table["x"])
+    data = ClusteredDataset.from_frame(table, **ROLES, cluster="site")
+    found = agents.evaluate(agents.GFQI(), data)
+    said = headline(found.verdict, found, data, learned=True)
+    assert ("Tailoring helps" in said) == is_tailored
+    assert said.startswith("The best fixed choice is always 1") != is_tailored
+    truth = 0 if is_tailored else 10 * 0.5 / 2
+    assert found.fixed["lower"]["always 1"] < truth < found.fixed["upper"]["always 1"]
 
 
 def test_the_example_table_holds_the_effect_that_it_describes():

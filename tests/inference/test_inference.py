@@ -165,9 +165,10 @@ def test_each_diagnostic_catches_its_own_trouble():
         assert flagged(lasting, GFQI(lasting="none")) == {"persistence"}
         assert not flagged(lasting)
     assert flagged(simulate(n=2, horizon=14)) == {"clusters"}
-    assert "action variation" in flagged(
-        rebuilt(data, actions=rng.integers(2, size=480)[data.blocks.index])
-    )
+    by_block = rng.integers(2, size=480)[data.blocks.index]
+    assert not flagged(rebuilt(data, actions=by_block))  # which is a design
+    strays = np.arange(len(data)) % 97 == 0
+    assert "action variation" in flagged(rebuilt(data, actions=by_block ^ strays))
     assert "drift" in flagged(rebuilt(data, next_states=data.next_states + 0.5))
     narrow = collect(make("linear"), 50, 0, policy=lambda s: s[:, 0] > 0, epsilon=0.02)
     assert "overlap" in flagged(narrow) & flagged(replace(narrow, probabilities=None))

@@ -121,9 +121,11 @@ def test_the_doubly_robust_value_survives_a_wrong_outcome_model():
         for d, first in zip(sets, treated, strict=True)
     ]
     truth = exact_value(lambda s: np.ones(len(s)), QUIET).average + 2
-    model, robust = errors_of(sets, "always 1", truth, lasting="none", carryover="none")
-    assert robust < 3 < model
-    assert "differ" in evaluate("always 1", sets[0], lasting="none", carryover="none").caution
+    options = {"lasting": "none", "carryover": "none"}
+    assert errors_of(sets, "always 1", truth, **options).max() < 3
+    found = evaluate("always 1", sets[0], **options)
+    assert "differ" in found.caution
+    assert found.estimate == pytest.approx(found.doubly_robust["estimate"]["value"])
 
 
 def test_the_doubly_robust_value_survives_wrong_probabilities():

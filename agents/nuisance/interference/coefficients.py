@@ -82,9 +82,10 @@ class Coefficients:
     def by_unit(self, units: IntArray) -> FloatArray:
         """(units, 2, q) the influence of each of the dataset's (N,) units."""
         sums = np.zeros((units.max() + 1, self.values.size))
-        sampled = group_sums(units[self.rows], self.influence.reshape(len(self.rows), -1))
+        by_row = self.influence.reshape(len(self.rows), self.values.size)
+        sampled = group_sums(units[self.rows], by_row)
         sums[: len(sampled)] = sampled
-        return sums.reshape(-1, *self.values.shape)
+        return sums.reshape(len(sums), *self.values.shape)
 
 
 @dataclass(frozen=True, eq=False)

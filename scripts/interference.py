@@ -12,7 +12,7 @@ from clustered_mdp.envs.base import scenario_of
 from clustered_mdp.values.best import best_policy
 
 GAMMA = 0.9
-SEEDS = range(191_000, 191_060)
+SEEDS = range(191_000, 191_050)
 PAPERS = 10  # trials that the paper's assumption gets too. Its failure is plain in few.
 NAMES = (
     "habituation",

@@ -31,7 +31,7 @@ from clustered_mdp import (
 )
 
 GAMMA = 0.9
-SEEDS = range(190_000, 190_400)  # the methods were tuned on seeds below 2,000
+SEEDS = range(190_000, 190_300)  # the methods were tuned on seeds below 2,000
 STANDARD_SIZE = (20, 10, 30)  # clusters, subjects in each, and steps
 REAL_GAIN = 0.05  # standard deviations of the reward, per step
 HARMFUL = -0.005  # a smaller loss is within the error of the simulated truth

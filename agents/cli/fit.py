@@ -108,7 +108,7 @@ def fit(
         examination = examine(learner, dataset, over, evaluate, begin)
         analysis = None
         if out or (evaluate and dataset.is_brief):  # from the table, as `effects` would read it
-            analysis = analysis_of(data if columns else dataset, over, **columns)
+            analysis = analysis_of(data if columns else dataset, dataset.is_brief, over, **columns)
         if out:
             from agents.report.page import render
 

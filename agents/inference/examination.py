@@ -86,11 +86,11 @@ def examine(
     return Examination(tuple(diagnostics), evaluation.findings, evaluation)
 
 
-def analysis_of(table: Any, over: str, **columns: Any) -> Analysis | None:
-    """What `effects` gives for a dataset or a table, with some delays if they can add anything."""
+def analysis_of(table: Any, is_brief: bool, over: str, **columns: Any) -> Analysis | None:
+    """What `effects` gives for a dataset or a table, with some delays unless it is a brief study."""
     with ignoring(ClusteredMDPWarning):  # the verdict has said it all
         try:
-            return primary_analysis(table, over=over, delay=DELAY, **columns)
+            return primary_analysis(table, over=over, delay=0 if is_brief else DELAY, **columns)
         except InputError:  # nothing to compare, or no subjects to follow
             pass
         with suppress(NothingToCompare):

@@ -60,7 +60,9 @@ def write_report(
 ) -> None:
     """Write one HTML page on any of our fitted agents. It needs no network and runs no script."""
     with atomic(path, overwrite) as draft:
-        page = render(agent, data, examine(agent, data, over), analysis_of(data, over), over)
+        page = render(
+            agent, data, examine(agent, data, over), analysis_of(data, data.is_brief, over), over
+        )
         draft.write_text(page, encoding="utf-8")
 
 
@@ -79,6 +81,8 @@ def render(
     states = states[sample_rows(len(states), SAMPLE)]
     chosen = agent.predict(states)
     shares = (_shares(chosen, data), _shares(data.actions[decisions], data))
+
+    important = _important_variables(agent, data, states)
 
     content: dict[str, Any] = {}
     with ignoring(FewClustersWarning):  # the page says so in its own way
@@ -111,8 +115,8 @@ def render(
         analysis=analysis,
         tables=_tables(analysis),
         leads=leading_tables(analysis),
-        is_unproven=evaluation is not None and not tailoring_is_proven(evaluation),
-        important=_important_variables(agent, data, states),
+        is_unproven=bool(important) and not (evaluation and tailoring_is_proven(evaluation)),
+        important=important,
         own_rule=agent.rule_ if isinstance(agent, PolicyTree) else None,
         evaluation=evaluation,
         diagnostics=as_table(examination.diagnostics),
@@ -205,7 +209,7 @@ def _cost_of_simplicity(agent: Agent, data: ClusteredDataset, over: Any) -> dict
 
 def _important_variables(agent: Agent, data: ClusteredDataset, states: FloatArray) -> list[Any]:
     variables = state_variables(data.schema, data.state_names)
-    changes = importances(agent, states, variables)
+    changes = importances(agent, states, variables, data.allowed)
     ranked = sorted(zip(variables, changes, strict=True), key=lambda pair: -pair[1])
     return [(each.name, share) for each, share in ranked[:MOST_PLOTS] if share >= LEAST_IMPORTANCE]
 
@@ -236,6 +240,6 @@ def _worth_plotting(
     spreads = dict(zip(data.state_names, np.ptp(states, axis=0), strict=True))
     kept = [j for j, each in enumerate(variables) if any(spreads[n] for n in each.value_names)]
     if len(kept) > most:
-        changes = importances(agent, states, variables)
+        changes = importances(agent, states, variables, data.allowed)
         kept = sorted(sorted(kept, key=lambda j: -changes[j])[:most])
     return [variables[j].name for j in kept]

@@ -8,6 +8,7 @@ import numpy as np
 from agents.base import Agent
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.checks import unknown
+from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.schema import Variable, state_variables
@@ -36,8 +37,13 @@ def at_stage(name: str, data: ClusteredDataset, stage: int | None) -> str:
     return columns[stage - 1 - is_lag]
 
 
-def importances(agent: Agent, states: FloatArray, variables: Sequence[Variable]) -> FloatArray:
-    """For each variable, the share of the recommendations that change when it is shuffled."""
+def importances(
+    agent: Agent, states: FloatArray, variables: Sequence[Variable], allowed: AllowedActions
+) -> FloatArray:
+    """For each variable, the share of the recommendations that change when it is shuffled.
+
+    A change that comes of other actions being allowed is no tailoring, and does not count.
+    """
     states = states[sample_rows(len(states), RANKING_SAMPLE)]
     others = np.roll(states, len(states) // 2, axis=0)
     chosen = agent.predict(states)
@@ -47,7 +53,8 @@ def importances(agent: Agent, states: FloatArray, variables: Sequence[Variable])
         columns = slice(start, start + len(variable.state_names))
         shuffled = states.copy()
         shuffled[:, columns] = others[:, columns]
-        changes.append(np.mean(agent.predict(shuffled) != chosen))
+        has_same_choice = (allowed.at(shuffled) == allowed.at(states)).all(axis=1)
+        changes.append(np.mean((agent.predict(shuffled) != chosen) & has_same_choice))
         start = columns.stop
     return np.array(changes)
 

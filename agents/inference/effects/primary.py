@@ -39,6 +39,7 @@ class Table:
     title: str
     text: str
     estimates: pd.DataFrame
+    finding: str = ""  # the part of the text that stands without the table, if not all of it
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,7 +180,8 @@ def _sequential(study: Study, words: wording.Words) -> tuple[list[Table], Estima
     means, differences = regime_means(study.data, words.options)
     if means:
         sentences = words.fill(wording.REGIMES), words.best_regime(means)
-        tables.append(_table("regimes", "The embedded regimes", means, *sentences))
+        table = _table("regimes", "The embedded regimes", means, *sentences)
+        tables.append(replace(table, finding=words.best_regime(means)))
         pairs = words.pairs(differences)
         tables.append(_table("differences", "Regime against regime", differences, pairs))
     by_stage = main = stage_effects(study.data, words.options)

@@ -17,16 +17,28 @@ from clustered_mdp.data.horizon import stage_of
 
 
 class Condition(NamedTuple):
+    """A threshold on one variable or, with `others`, on a score: it plus their weighted sum."""
+
     variable: int
     threshold: float  # in the variable's own units
     above: bool = True
+    others: tuple[tuple[int, float], ...] = ()  # each variable with its weight
+
+    def values(self, states: FloatArray) -> FloatArray:
+        values = states[:, self.variable]
+        for variable, weight in self.others:
+            values = values + weight * states[:, variable]
+        return values
 
     def holds(self, states: FloatArray) -> BoolArray:
-        is_above = states[:, self.variable] > self.threshold
+        is_above = self.values(states) > self.threshold
         return is_above if self.above else ~is_above
 
     def name(self, variables: list[str]) -> str:
-        return f"{variables[self.variable]} {'>' if self.above else '<='} {self.threshold:.4g}"
+        score = variables[self.variable]
+        for variable, weight in self.others:
+            score += f" {'-' if weight < 0 else '+'} {abs(weight):.3g} * {variables[variable]}"
+        return f"{score} {'>' if self.above else '<='} {self.threshold:.4g}"
 
 
 @dataclass(frozen=True)
@@ -156,14 +168,16 @@ def polynomials_of(first: Polynomials | Staged) -> Polynomials:
 def _term_to_json(term: GrownTerm) -> dict[str, Any]:
     if isinstance(term, Product):
         return asdict(term)
-    variables, thresholds, above = zip(*term.conditions, strict=True)
-    return {
-        "variables": variables,
-        "thresholds": thresholds,
-        "above": above,
-        "or_neither": term.or_neither,
-        "stage": term.stage,
-    }
+    conditions = [
+        {
+            "variables": [condition.variable, *(variable for variable, _ in condition.others)],
+            "weights": [weight for _, weight in condition.others],
+            "threshold": condition.threshold,
+            "above": condition.above,
+        }
+        for condition in term.conditions
+    ]
+    return {"conditions": conditions, "or_neither": term.or_neither, "stage": term.stage}
 
 
 def _term_from_json(content: dict[str, Any], first: Polynomials | Staged) -> GrownTerm:
@@ -171,16 +185,24 @@ def _term_from_json(content: dict[str, Any], first: Polynomials | Staged) -> Gro
     stage = content["stage"]
     if stage is not None:
         stage = int(stored_array("stage", stage, (), int, below=n_stages))
-    is_box = "thresholds" in content
-    # A box may also have a condition on a study's stage, which is the last variable.
-    n_variables = len(polynomials_of(first).center) + (is_box and n_stages > 0)
-    variables = stored_array("variables", content["variables"], (None,), int, below=n_variables)
-    if not is_box:
+    n_variables = len(polynomials_of(first).center)
+    if "conditions" not in content:
+        variables = stored_array("variables", content["variables"], (None,), int, below=n_variables)
         return Product(tuple(variables.tolist()), stage)
-    thresholds = stored_array("thresholds", content["thresholds"], variables.shape)
-    above = stored_array("above", content["above"], variables.shape, bool)
+    if n_stages:  # a box may also have a condition on the stage, which is the last variable
+        n_variables += 1
+    conditions = tuple(_condition_from_json(each, n_variables) for each in content["conditions"])
     or_neither = bool(stored_array("or_neither", content["or_neither"], (), bool))
-    if not len(variables) or (or_neither and len(variables) != 2):
+    if not conditions or (or_neither and len(conditions) != 2):
         raise InputError("a box in its basis has the wrong number of conditions")
-    conditions = map(Condition, variables.tolist(), thresholds.tolist(), above.tolist())
-    return Box(tuple(conditions), or_neither, stage)
+    return Box(conditions, or_neither, stage)
+
+
+def _condition_from_json(content: dict[str, Any], n_variables: int) -> Condition:
+    weights = stored_array("weights", content["weights"], (None,)).tolist()
+    shape = (len(weights) + 1,)
+    variables = stored_array("variables", content["variables"], shape, int, below=n_variables)
+    variable, *others = variables.tolist()
+    threshold = float(stored_array("threshold", content["threshold"], ()))
+    above = bool(stored_array("above", content["above"], (), bool))
+    return Condition(variable, threshold, above, tuple(zip(others, weights, strict=True)))

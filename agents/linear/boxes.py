@@ -1,18 +1,18 @@
-"""Where a threshold or a box might explain the TD errors, and where its edges lie best.
+"""Where a threshold or a box might explain the TD errors.
 
 Every box of one or two variables is scored from a histogram of the errors, so the cost is one pass
 for each pair of variables. The scores are rough: they only nominate boxes for an exact test.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations, product
 from typing import NamedTuple
 
 import numpy as np
 
-from agents.estimating.grown import Box, Condition, at_stage
+from agents.estimating.grown import Box, Condition
 from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.common.groups import Rows
 
@@ -25,7 +25,6 @@ FEWEST_ROWS = 20  # on either side of an edge, so that a score is about normal
 SMOOTH_ORDER = 3  # the basis is taken to explain a variable up to this order, and a pair up to 2
 LEAST_VARIANCE = 0.5  # in rows. With less, an arm has no rows on one side.
 RIDGE = 1e-6  # for the powers of a variable with few values
-REACH = 2  # bins that an edge may move at a time
 
 
 class Scored(NamedTuple):
@@ -184,58 +183,3 @@ def _best(
         for shape in sorted({int(levels[i].argmax()), int(contrasts[i].argmax())}):
             if is_large_enough[i, shape]:
                 yield i, shape, float(levels[i, shape]), float(contrasts[i, shape])
-
-
-class Evidence(NamedTuple):
-    """If a row's fitted value rises by h, the log likelihood gains h·slope − h²·bend."""
-
-    slope: FloatArray  # V⁻¹δ over the errors' variance
-    bend: FloatArray  # half the diagonal of V⁻¹, over that variance
-
-
-def with_edges_moved(
-    box: Box, heights: FloatArray, states: FloatArray, evidence: Evidence, bins: Bins
-) -> Box:
-    """Each threshold in turn at its posterior median, given the (N,) coefficient of each row's arm.
-
-    An edge is found at a faster rate than any coefficient, so those can be held fixed.
-    """
-    in_scope = at_stage(states, box.stage)
-    fitted = box.holds(states)
-    for i, condition in enumerate(box.conditions):
-        variable = condition.variable
-        nearest = np.searchsorted(bins.cuts[variable], condition.threshold)
-        index = bins.index[variable]
-        rows = np.flatnonzero(in_scope & (index >= nearest - REACH) & (index <= nearest + REACH))
-        if_above, if_below = (
-            _with_threshold(box, i, threshold).holds(states[rows]).astype(float) - fitted[rows]
-            for threshold in (-np.inf, np.inf)
-        )
-        rises = np.array([if_above, if_below]) * heights[rows]
-        gains = rises * evidence.slope[rows] - rises**2 * evidence.bend[rows]
-        matters = if_above != if_below
-        threshold = _posterior_median(
-            states[rows[matters], variable], (gains[1] - gains[0])[matters]
-        )
-        if threshold is not None:
-            box = _with_threshold(box, i, threshold)
-    return box
-
-
-def _with_threshold(box: Box, position: int, threshold: float) -> Box:
-    conditions = list(box.conditions)
-    conditions[position] = conditions[position]._replace(threshold=threshold)
-    return replace(box, conditions=tuple(conditions))
-
-
-def _posterior_median(values: FloatArray, gains_if_below: FloatArray) -> float | None:
-    """Among the gaps between the values, each as likely as any other beforehand."""
-    order = np.argsort(values)
-    values = values[order]
-    gaps = np.flatnonzero(values[1:] > values[:-1])
-    if not len(gaps):
-        return None
-    log_likelihood = gains_if_below[order].cumsum()[gaps]
-    cumulative = np.exp(log_likelihood - log_likelihood.max()).cumsum()
-    gap = gaps[np.searchsorted(cumulative, cumulative[-1] / 2)]
-    return float(values[gap] + values[gap + 1]) / 2

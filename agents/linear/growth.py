@@ -17,13 +17,22 @@ from agents.estimating.arms import arm_weights
 from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials, graded_basis
 from agents.estimating.design import Chunk, Design, stage_means
 from agents.estimating.equation import total
-from agents.estimating.grown import Box, Grown, GrownTerm, Product, at_stage, polynomials_of
+from agents.estimating.grown import (
+    Box,
+    Condition,
+    Grown,
+    GrownTerm,
+    Product,
+    at_stage,
+    polynomials_of,
+)
 from agents.estimating.linalg import TINY
 from agents.estimating.products import ByArm, Columns, Weighted
 from agents.estimating.stages import MOST_ORDER, Staged, covariates_of
 from agents.estimating.weights import Weights
-from agents.linear import boxes
-from agents.linear.boxes import Bins, Evidence, Scored, Screen
+from agents.linear import boxes, edges
+from agents.linear.boxes import Bins, Scored, Screen
+from agents.linear.edges import Evidence
 from agents.linear.solver import Solution
 from agents.linear.stepwise import Tests, critical_values, with_sum
 from clustered_mdp.common.arrays import Array, FloatArray, IntArray
@@ -39,6 +48,7 @@ MOST_PAIRS = 1500  # products of two variables that are worth testing: those of 
 MOST_BOX_VARIABLES = 16  # of more variables, only the most promising are paired in boxes
 LEVEL = 0.01  # at most this is the probability that a family of terms passes for nothing
 PROMISING = 0.75  # a rough statistic must reach this share of its critical value for the exact test
+LEAST_WEIGHT = 0.2  # of the largest standardised slope, for a variable to count in a score
 MOST_NOMINEES = 24  # boxes in one round
 MOST_GROUPS = 2**14  # more subjects are pooled, which leaves the variance of a sum as it is
 
@@ -84,7 +94,7 @@ class Residuals:
             if isinstance(term, Box):
                 heights = coefficients[design.taken, j]
                 evidence = Evidence(slope, bend)
-                terms[j] = boxes.with_edges_moved(term, heights, design.data.states, evidence, bins)
+                terms[j] = edges.with_edges_moved(term, heights, design.data.states, evidence, bins)
         return terms
 
 
@@ -152,7 +162,8 @@ class Search:
         n_variables = len(self._variables)
         if isinstance(term, Product):
             return len(self._products.terms)
-        if len(term.conditions) == 1:
+        # A score is chosen from the data too, so it is tested as strictly as a pair.
+        if len(term.conditions) == 1 and not term.conditions[0].others:
             return n_variables * boxes.N_CUTS
         return max(math.comb(n_variables, 2), 1) * boxes.N_PAIR_SHAPES
 
@@ -195,6 +206,7 @@ class Search:
         scored: list[Scored] = []
         for stage in self._stages:
             found = self._boxes_at(stage, left, held + products)
+            found += self._thresholds_on_scores(stage, left)
             scored += [each._replace(box=replace(each.box, stage=stage)) for each in found]
         for box in held_boxes:
             scored += self._parts_of(box, left)
@@ -217,6 +229,44 @@ class Search:
         has_second_cut = np.isfinite(self._bins.cuts[:, 1])
         singles = [each for each in singles if has_second_cut[each.box.variables[0]]]
         return singles + list(screen.pairs(paired))
+
+    def _thresholds_on_scores(self, stage: int | None, left: Residuals) -> Iterator[Scored]:
+        """Boxes follow a slanting edge badly, so the fit's own linear parts get thresholds too."""
+        scores = self._scores(stage, left)
+        if not scores:
+            return
+        rows = at_stage(self._data.states, stage)
+        bins = Bins.of(np.column_stack([score.values(self._data.states)[rows] for score in scores]))
+        arms = left.design.taken[rows]
+        screen = Screen.of(bins, slice(None), arms, self._n_arms, left.weighted[rows])
+        for each in screen.thresholds(list(range(len(scores)))):
+            found = each.box.conditions[0]
+            condition = scores[found.variable]._replace(threshold=found.threshold)
+            yield each._replace(box=Box((condition,)))
+
+    def _scores(self, stage: int | None, left: Residuals) -> list[Condition]:
+        """The linear part of the level, and of each arm's difference from it, in a few variables."""
+        first = self._first
+        polynomials = polynomials_of(first)
+        coefficients = left.design.by_arm(left.beta)[:, : len(first.orders)]
+        if isinstance(first, Staged):
+            stages = range(first.count) if stage is None else [stage]
+            coefficients = coefficients @ sum(first.lift(each) for each in stages)
+        slopes = coefficients[:, polynomials.orders == 1]
+        variables = np.array([term[0] for term in polynomials.terms if len(term) == 1], int)
+        level = slopes.mean(axis=0)
+        differences = (slopes - level)[: 1 if len(slopes) == 2 else None]
+        scores = []
+        for direction in (level, *differences):
+            sizes = np.abs(direction)
+            order = np.argsort(-sizes, kind="stable")
+            used = order[sizes[order] > LEAST_WEIGHT * sizes.max(initial=0)]
+            if len(used) > 1:
+                weights = direction[used] / polynomials.scale[variables[used]]
+                leader, *rest = variables[used].tolist()
+                others = zip(rest, (weights[1:] / weights[0]).tolist(), strict=True)
+                scores.append(Condition(leader, 0.0, others=tuple(others)))
+        return scores
 
     def _parts_of(self, box: Box, left: Residuals) -> Iterator[Scored]:
         """The box with one more condition."""

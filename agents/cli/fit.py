@@ -32,6 +32,7 @@ AGENT_OPTIONS = (
     "carryover",
     "spillover",
     "cautious",
+    "safe",
 )
 
 
@@ -69,6 +70,9 @@ def fit(
     spillover: options.Spillover = None,
     cautious: Annotated[
         bool, typer.Option("--cautious", help="Leave the baseline only for a clear gain.")
+    ] = False,
+    safe: Annotated[
+        bool, typer.Option("--safe", help="Leave what the behaviour did only for a clear gain.")
     ] = False,
     over: options.Over = "clusters",
     evaluate: Annotated[

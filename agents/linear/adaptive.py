@@ -83,7 +83,7 @@ def fit(data: ClusteredDataset, settings: Settings) -> Fit:
     return replace(finish(problem, solution, settings), notes=tuple(notes))
 
 
-def first_basis(data: ClusteredDataset, highest: int) -> Basis:
+def first_basis(data: ClusteredDataset, highest: int = HIGHEST_ORDER) -> Basis:
     if data.n_stages:
         basis = basis_of_size(data, STUDY_COEFFICIENTS // data.n_actions, highest)
         assert isinstance(basis, Staged)

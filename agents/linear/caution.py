@@ -1,4 +1,7 @@
-"""A policy that leaves the baseline only for a gain beyond chance."""
+"""A policy that leaves a baseline only for a gain beyond chance.
+
+The baseline of a cautious policy is the first action that is allowed. `habits` gives a safe one's.
+"""
 
 from collections.abc import Callable
 
@@ -29,8 +32,7 @@ def clear_gains(q: FloatArray, lower_bounds: Callable[[IntArray], FloatArray]) -
     return clear & allowed
 
 
-def cautious_actions(q: FloatArray, clear: BoolArray) -> IntArray:
-    """The best of the clear gains, or else the first action that is allowed."""
+def cautious_actions(q: FloatArray, clear: BoolArray, baselines: IntArray) -> IntArray:
+    """The best of the clear gains, or else the state's baseline."""
     best_clear = np.where(clear, q, -np.inf).argmax(axis=1)
-    first_allowed = np.isfinite(q).argmax(axis=1)
-    return np.where(clear.any(axis=1), best_clear, first_allowed)
+    return np.where(clear.any(axis=1), best_clear, baselines)

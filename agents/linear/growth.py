@@ -245,7 +245,7 @@ class Search:
             yield each._replace(box=Box((condition,)))
 
     def _scores(self, stage: int | None, left: Residuals) -> list[Condition]:
-        """The linear part of the level, and of each arm's difference from it, in a few variables."""
+        """The main linear terms of the level, and of each arm's difference from it."""
         first = self._first
         polynomials = polynomials_of(first)
         coefficients = left.design.by_arm(left.beta)[:, : len(first.orders)]

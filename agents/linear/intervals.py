@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from agents.estimating import jackknife
+from agents.estimating.arms import Arms
 from agents.estimating.basis import in_pieces
 from agents.estimating.equation import Sums
 from agents.linear.fitting import Fit, adjusted, refit
@@ -119,22 +120,32 @@ def contrast(
         pieces.append(np.vstack([values[:2], np.sqrt(variances)]))
     both_allowed = q.arms.mask(states)[[arm, baseline]].all(axis=0)
     estimate, center, se = np.where(both_allowed, np.hstack(pieces), np.nan)
-    return _table(estimate, center, se, spread.critical_value(level))
+    return interval_table(estimate, center, se, spread.critical_value(level))
 
 
 def gains(
-    q: QFunction, spread: Uncertainty, states: FloatArray, actions: IntArray, level: float
+    contrast_of: Callable[[FloatArray, int, int], pd.DataFrame],
+    arms: Arms,
+    states: FloatArray,
+    actions: IntArray,
+    baselines: IntArray | None = None,
 ) -> pd.DataFrame:
-    """The contrast of each state's own action with the first that is allowed there."""
+    """The contrast of each state's own action with its baseline: by default the first allowed.
+
+    `contrast_of` takes some states and two arms.
+    """
     table = np.zeros((len(states), len(COLUMNS)))
-    arms = np.searchsorted(q.arms.actions[:-1], actions)
-    baselines = q.arms.mask(states).argmax(axis=0)
+    own_arms = np.searchsorted(arms.actions[:-1], actions)
+    if baselines is None:
+        baseline_arms = arms.mask(states).argmax(axis=0)
+    else:
+        baseline_arms = arms.of_actions(baselines)
     if len(states):
-        for pair, rows in rows_by_group(arms * len(q.arms) + baselines):
-            arm, baseline = divmod(pair, len(q.arms))
+        for pair, rows in rows_by_group(own_arms * len(arms) + baseline_arms):
+            arm, baseline = divmod(pair, len(arms))
             if arm != baseline:
-                table[rows] = contrast(q, spread, states[rows], arm, baseline, level)
-    table[~np.isin(actions, q.arms.actions)] = np.nan
+                table[rows] = contrast_of(states[rows], arm, baseline)
+    table[~np.isin(actions, arms.actions)] = np.nan
     return pd.DataFrame(table, columns=COLUMNS)
 
 
@@ -148,7 +159,9 @@ def summary(
     stacked = np.vstack([spread.center, spread.root]).reshape(-1, *q.coefficients.shape)
     stacked[:, 1:] -= stacked[:, :1]
     center, *root = stacked.reshape(len(stacked), -1)
-    table = _table(center, center, np.linalg.norm(root, axis=0), spread.critical_value(level))
+    table = interval_table(
+        center, center, np.linalg.norm(root, axis=0), spread.critical_value(level)
+    )
 
     first, *others = (actions[action] for action in q.arms.actions)
     if q.arms.when_unavailable:
@@ -160,7 +173,9 @@ def summary(
     return table[~q.aliased.ravel()]
 
 
-def _table(estimate: FloatArray, center: FloatArray, se: FloatArray, t: float) -> pd.DataFrame:
+def interval_table(
+    estimate: FloatArray, center: FloatArray, se: FloatArray, t: float
+) -> pd.DataFrame:
     """Intervals around the centre, widened where they would miss the shrunk estimate."""
     lower = np.minimum(center - t * se, estimate)
     upper = np.maximum(center + t * se, estimate)

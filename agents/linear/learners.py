@@ -24,6 +24,7 @@ from agents.base import ACTING_METHODS, Agent, require_fit
 from agents.estimating import jackknife
 from agents.estimating.correlation import (
     INDEPENDENCE,
+    Exchangeable,
     Structure,
     WorkingCorrelation,
     working_correlation,
@@ -31,12 +32,17 @@ from agents.estimating.correlation import (
 from agents.estimating.stages import Staged, has_separate_stages
 from agents.estimating.transformers import Transformed
 from agents.learner import Declaration, HeldOut, refitted
-from agents.linear import caution, comparison, intervals, selection
+from agents.linear import caution, comparison, finite, intervals, selection
 from agents.linear.balancing import balanced, with_prices
+from agents.linear.cells import CellIntervals, TableQ
+from agents.linear.finite import TableFit
 from agents.linear.fitting import Fit, Settings
+from agents.linear.habits import Habits, best_usual_actions, cell_frequencies
 from agents.linear.holdout import without_each_fold
+from agents.linear.intervals import Intervals
 from agents.linear.model import QFunction
 from agents.nuisance.specification import InterferenceOption, Lasting, LastingOption, Options
+from agents.trees.table import ROUNDS as TABLE_ROUNDS
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, option, unknown, whole_number
 from clustered_mdp.common.exceptions import (
@@ -67,6 +73,7 @@ class LinearAgent(Agent):
     _: KW_ONLY
     carryover: InterferenceOption | None = None
     spillover: InterferenceOption | None = None
+    safe: bool = False
 
     # Fitting
 
@@ -82,6 +89,11 @@ class LinearAgent(Agent):
         if self.phi_star not in ("linear", "kernel") and not hasattr(self.phi_star, "fit"):
             choices = ["linear", "kernel", "a scikit-learn regressor"]
             raise unknown("phi_star", self.phi_star, choices)
+        if self.cautious and self.safe:
+            raise InputError(
+                "Give cautious or safe, not both. The first keeps to the baseline action, and the "
+                "second to what the behaviour did."
+            )
         method: Any = "anova" if self.degree == "auto" else "moments"
         return Settings(
             gamma=self.gamma,
@@ -97,21 +109,21 @@ class LinearAgent(Agent):
         return Options(self.lasting or usual, self.carryover or usual, self.spillover or usual)
 
     def _fit(self, data: ClusteredDataset) -> None:
-        fit = selection.fit(data, self.degree, self.basis, self._settings())
-        self.fit_: Fit | None = fit
-        credit = fit.specification.credit
-        self.model_ = balanced(fit.q, credit)
-        self._intervals = intervals.Intervals(lambda: fit)
-        if credit:
-            self._intervals.finish = partial(with_prices, plain=fit.q, q=self.model_, credit=credit)
-        self.correlation_ = fit.solution.weights.correlation
-        self.rho_ = float(getattr(self.correlation_, "rho", np.nan))
-        self.converged_ = fit.solution.converged
-        self.n_iter_ = fit.solution.rounds
-        self.degree_ = int(fit.q.basis.orders.max())
-        self.notes_ = list(fit.notes)
+        settings = self._settings()
+        if self.degree == "auto" and self.basis is None:
+            fit = finite.default_fit(data, settings)
+        else:
+            fit = selection.fit(data, self.degree, self.basis, settings)
+        self.fit_: Fit | TableFit | None = fit
+        if isinstance(fit, TableFit):
+            self._adopt_table(fit)
+        else:
+            self._adopt(fit)
         self.lasting_ = fit.specification.lasting
-        self._departs = self.cautious and self._has_clear_gains(data)
+        self._habits = None
+        if self.safe and not isinstance(fit, TableFit):
+            self._habits = Habits.of(data, fit.q.arms)
+        self._departs = (self.cautious or self.safe) and self._has_clear_gains(data)
         for message in _fit_warnings(fit):
             warn(message, FitWarning)
         if not self.converged_:
@@ -122,16 +134,40 @@ class LinearAgent(Agent):
                 ConvergenceWarning,
             )
 
+    def _adopt(self, fit: Fit) -> None:
+        credit = fit.specification.credit
+        q = balanced(fit.q, credit)
+        finish = partial(with_prices, plain=fit.q, q=q, credit=credit) if credit else None
+        self.model_: QFunction | TableQ = q
+        self._intervals: Intervals | CellIntervals = Intervals(lambda: fit, finish=finish)
+        self.correlation_ = fit.solution.weights.correlation
+        self.rho_ = float(getattr(self.correlation_, "rho", np.nan))
+        self.converged_ = fit.solution.converged
+        self.n_iter_ = fit.solution.rounds
+        self.degree_ = int(fit.q.basis.orders.max())
+        self.notes_ = list(fit.notes)
+
+    def _adopt_table(self, fit: TableFit) -> None:
+        self.model_ = fit.q
+        self._intervals = fit.intervals
+        self.correlation_ = Exchangeable(fit.rho, "anova")
+        self.rho_ = fit.rho
+        self.converged_ = fit.converged
+        self.n_iter_ = TABLE_ROUNDS
+        self.degree_ = 0
+        self.notes_ = [fit.note]
+
     def _has_clear_gains(self, data: ClusteredDataset) -> bool:
         if data.n_clusters < jackknife.FEWEST_UNITS:
             warn(
                 f"Too few clusters for an interval: it takes {jackknife.FEWEST_UNITS}. So the "
-                "policy keeps to the baseline.",
+                f"policy keeps to {'what the behaviour did' if self.safe else 'the baseline'}.",
                 FewClustersWarning,
             )
             return False
         states = data.states[sample_rows(len(data), caution.SAMPLE)]
-        return caution.departs(partial(self._clear_gains, states, self.model_.q_values(states)))
+        q = self.model_.q_values(states)
+        return caution.departs(partial(self._clear_gains, states, q, self._baselines(states, q)))
 
     # Acting
 
@@ -139,37 +175,56 @@ class LinearAgent(Agent):
         return self.model_.q_values(states, available)
 
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
-        """(N, d) -> (N,) greedy actions. A cautious agent picks among the clearly better ones."""
+        """(N, d) -> (N,) greedy actions. A cautious or safe agent needs a clear gain to depart."""
         q = self.q_values(states, available)
-        if not self.cautious:
+        if not self.cautious and not self.safe:
             return q.argmax(axis=1)
-        clear = np.zeros(q.shape, bool)
-        if self._departs:
-            clear = self._clear_gains(self._checked(states), q, caution.LEVEL)
-        return caution.cautious_actions(q, clear)
+        checked = self._checked(states)
+        baselines = self._baselines(checked, q)
+        if not self._departs:
+            return baselines
+        clear = self._clear_gains(checked, q, baselines, caution.LEVEL)
+        return caution.cautious_actions(q, clear, baselines)
 
-    @property
-    def is_greedy(self) -> bool:
-        return not self.cautious and not self._overrides("predict")
+    def _baselines(self, states: FloatArray, q: FloatArray) -> IntArray:
+        """(N,) what the policy does where no gain is clear."""
+        if not self.safe:
+            return np.isfinite(q).argmax(axis=1)
+        if isinstance(self._intervals, CellIntervals):
+            return best_usual_actions(q, cell_frequencies(self._intervals, states))
+        if self._habits is None:
+            raise InputError("This agent was fitted without safe=True. Fit it again.")
+        return best_usual_actions(q, self._habits.frequencies(states, q.shape[1]))
 
-    def _clear_gains(self, states: FloatArray, q: FloatArray, level: float) -> BoolArray:
-        spread = self._intervals.over("clusters")
+    def _clear_gains(
+        self, states: FloatArray, q: FloatArray, baselines: IntArray, level: float
+    ) -> BoolArray:
+        contrast = partial(self._contrast, level=level, over="clusters")
 
         def lower_bounds(actions: IntArray) -> FloatArray:
-            return intervals.gains(self.model_, spread, states, actions, level)["lower"].to_numpy()
+            gains = intervals.gains(contrast, self.model_.arms, states, actions, baselines)
+            return gains["lower"].to_numpy()
 
         with ignoring(FewClustersWarning):  # the fit has said so
             return caution.clear_gains(q, lower_bounds)
 
     # Intervals
 
+    def _contrast(
+        self, states: FloatArray, arm: int, baseline: int, level: float, over: str
+    ) -> pd.DataFrame:
+        if isinstance(self._intervals, CellIntervals):
+            return self._intervals.contrast(states, arm, baseline, level, over)
+        assert isinstance(self.model_, QFunction)
+        spread = self._intervals.over(over)
+        return intervals.contrast(self.model_, spread, states, arm, baseline, level)
+
     def gains(self, states: ArrayLike, actions: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
         """`contrast` of each state's own action with the baseline, or its stage's first action."""
         checked = self._checked(states)
         chosen = as_actions(actions, self.n_actions_, len(checked))
-        return intervals.gains(
-            self.model_, self._intervals.over("clusters"), checked, chosen, level
-        )
+        contrast = partial(self._contrast, level=level, over="clusters")
+        return intervals.gains(contrast, self.model_.arms, checked, chosen)
 
     def contrast(
         self,
@@ -187,8 +242,7 @@ class LinearAgent(Agent):
         Under `degree="auto"` the interval allows for shrinkage, so the estimate is not its middle.
         """
         checked = self._checked(states)
-        arms = (self._arm(action), self._arm(baseline))
-        return intervals.contrast(self.model_, self._intervals.over(over), checked, *arms, level)
+        return self._contrast(checked, self._arm(action), self._arm(baseline), level, over)
 
     def _unshrunk_contrast(
         self, states: FloatArray, action: int, baseline: int, over: str
@@ -204,9 +258,12 @@ class LinearAgent(Agent):
 
         Terms are in standardised states. One that the data cannot tell from others is left out.
         Under `degree="auto"` these are the coefficients of the hardly shrunk fit behind the
-        intervals, and not the policy's own.
+        intervals, and not the policy's own. For a table, the terms are its states.
         """
         require_fit(self)
+        if isinstance(self._intervals, CellIntervals):
+            return self._intervals.summary(self.action_labels_, self.state_names_, level, over)
+        assert isinstance(self.model_, QFunction)
         spread = self._intervals.over(over)
         return intervals.summary(self.model_, spread, self.action_labels_, self.state_names_, level)
 
@@ -224,10 +281,17 @@ class LinearAgent(Agent):
         declared = replace(
             super().declaration(), correlation=self.correlation, options=self._options()
         )
-        if not self.cautious and not self._overrides(*ACTING_METHODS, "fit", "_fit"):
+        is_greedy = not self.cautious and not self.safe
+        if is_greedy and not self._overrides(*ACTING_METHODS, "fit", "_fit"):
             declared = replace(declared, hold_out=self._hold_out)
         if declared.training is None:
             return declared
+        against_fqi = partial(
+            comparison.against_fqi,
+            gamma=self.gamma,
+            correlation=getattr(self, "correlation_", INDEPENDENCE),
+            rho=self.rho_,
+        )
         return replace(
             declared,
             specification=self.fit_.specification if self.fit_ else None,
@@ -238,12 +302,7 @@ class LinearAgent(Agent):
             notes=tuple(self.notes_),
             convergence=self._convergence(),
             simpler="" if self.degree in (0, 1) else option("degree", 1),
-            own_checks=partial(
-                comparison.against_fqi,
-                gamma=self.gamma,
-                correlation=getattr(self, "correlation_", INDEPENDENCE),
-                rho=self.rho_,
-            ),
+            own_checks=None if isinstance(self.model_, TableQ) else against_fqi,
         )
 
     def _convergence(self) -> Finding:
@@ -259,6 +318,10 @@ class LinearAgent(Agent):
             fit = getattr(self, "fit_", None)
             if fit is None or self._data is not data:
                 fit = refitted(self, data).fit_
+            if isinstance(fit, TableFit):
+                for k in range(fold.max() + 1):
+                    yield HeldOut(*finite.table_of(data.subset(fold != k), self._settings()))
+                return
             for q in without_each_fold(fit, fold):
                 yield HeldOut(balanced(q, fit.specification.credit), fit.solution.converged)
         else:
@@ -278,6 +341,7 @@ class LinearAgent(Agent):
             "rounds": self.n_iter_,
             "notes": self.notes_,
             "departs": self._departs,
+            "habits": self._habits.to_json() if self.safe and self._habits else None,
             "lasting": self.lasting_.to_json(),
             **self.model_.to_json(),
             "uncertainty": self._intervals.to_json(),
@@ -285,30 +349,43 @@ class LinearAgent(Agent):
 
     def _model_from_json(self, model: dict[str, Any]) -> None:
         self.fit_ = None
-        self.model_ = QFunction.from_json(model, self.gamma, self.n_actions_)
-        size = self.model_.aliased.size
-        self._intervals = intervals.Intervals.from_json(model["uncertainty"], size)
-        basis = self.model_.basis
-        inner = basis.inner if isinstance(basis, Staged) else basis
-        if isinstance(inner, Transformed):
-            self.basis = clone(inner.transformer)
+        if "table" in model:
+            shape = (len(self.state_names_), self.n_actions_)
+            self.model_ = TableQ.from_json(model, self.gamma, *shape)
+            self._intervals = CellIntervals.from_json(model["uncertainty"], self.model_)
+            self.degree_ = 0
+        else:
+            self._basis_from_json(model)
+        self.safe = bool(stored_array("safe", self.safe, (), bool))
+        self._habits = None
+        if self.safe and isinstance(self.model_, QFunction):
+            self._habits = Habits.from_json(model["habits"], self.model_.arms)
         self.rho_ = np.nan if model["rho"] is None else float(stored_array("rho", model["rho"], ()))
         self.cautious = bool(stored_array("cautious", self.cautious, (), bool))
         self._departs = bool(stored_array("departs", model["departs"], (), bool))
         self.lasting_ = Lasting.from_json(model["lasting"])
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
         self.n_iter_ = whole_number("rounds", model["rounds"], least=0)
-        self.degree_ = int(basis.orders.max())
         self.notes_ = stored_texts("notes", model["notes"])
 
+    def _basis_from_json(self, model: dict[str, Any]) -> None:
+        self.model_ = QFunction.from_json(model, self.gamma, self.n_actions_)
+        self._intervals = Intervals.from_json(model["uncertainty"], self.model_.aliased.size)
+        basis = self.model_.basis
+        self.degree_ = int(basis.orders.max())
+        inner = basis.inner if isinstance(basis, Staged) else basis
+        if isinstance(inner, Transformed):
+            self.basis = clone(inner.transformer)
 
-def _fit_warnings(fit: Fit) -> Iterator[str]:
-    if _lacks_states(fit.q, fit.data.n_stages) or fit.solution.n_params >= len(fit.data):
-        yield (
-            "The data have too few distinct states under some action to fit this basis, so its "
-            'Q-values are a guess. Lower the degree, or use degree="auto".'
-        )
-    yield from fit.notes
+
+def _fit_warnings(fit: Fit | TableFit) -> Iterator[str]:
+    if isinstance(fit, Fit):
+        if _lacks_states(fit.q, fit.data.n_stages) or fit.solution.n_params >= len(fit.data):
+            yield (
+                "The data have too few distinct states under some action to fit this basis, so its "
+                'Q-values are a guess. Lower the degree, or use degree="auto".'
+            )
+        yield from fit.notes
     if fit.specification.lasting.caution:
         yield fit.specification.lasting.caution
 
@@ -328,8 +405,10 @@ class GFQI(LinearAgent):
 
     Args:
         gamma: the discount factor.
-        degree: "auto" averages over smooth polynomials under a prior. "cv" is the paper's
-            protocol, which picks a degree from 1 to 4. A number fixes it, unpenalised.
+        degree: "auto" averages over smooth polynomials under a prior, adds the thresholds and
+            boxes that the data call for, and gives way to a table for finite states that defeat
+            those. "cv" is the paper's protocol, which picks a degree from 1 to 4. A number fixes
+            it, unpenalised.
         variance: "model" lets the TD error's variance depend on state and action, where the data
             show that it does. "constant" does not.
         correlation: "exchangeable", "independence", "nested", or a `WorkingCorrelation`.
@@ -346,12 +425,14 @@ class GFQI(LinearAgent):
             that. "none" is the paper's assumption. The default follows the degree, as above.
         spillover: the same for the actions of cluster mates. If those matter, the policy serves
             the cluster's total.
+        safe: take the best of the actions that the behaviour usually took in the state, and a
+            rarer one only where the lower bound of its gain over that is positive.
 
     Attributes:
         rho_: the estimated correlation of TD errors within a block.
         correlation_: the fitted working correlation. A policy file keeps only `rho_`.
         converged_, n_iter_: whether a stable root was found, and in how many rounds.
-        degree_: the highest order in the basis.
+        degree_: the highest order in the basis, or 0 for a table.
         lasting_: the heterogeneity `found`, the `method` against it, a `message` and any `caution`.
         notes_: what the fit did beyond its settings, in plain words.
     """

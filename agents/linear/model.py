@@ -78,7 +78,7 @@ class QFunction:
 
     @staticmethod
     def from_json(content: dict[str, Any], gamma: float, n_actions: int) -> "QFunction":
-        basis = _basis_from_json(content["basis"])
+        basis = basis_from_json(content["basis"])
         arms = Arms.from_json(content["arms"], n_actions)
         levels = None
         first = basis.first if isinstance(basis, Grown) else basis
@@ -90,11 +90,11 @@ class QFunction:
         return QFunction(basis, arms, coefficients, aliased, gamma, n_actions, levels)
 
 
-def _basis_from_json(content: dict[str, Any]) -> Basis:
+def basis_from_json(content: dict[str, Any]) -> Basis:
     if "transformer" in content:
         return Transformed.from_json(content)
     if "grown" in content:
-        first = _basis_from_json(content["first"])
+        first = basis_from_json(content["first"])
         if not isinstance(first, Polynomials | Staged):
             raise InputError("only a basis of polynomials can have grown terms")
         return Grown.from_json(content, first)
@@ -105,4 +105,4 @@ def _basis_from_json(content: dict[str, Any]) -> Basis:
     if content["waves"] is not None:
         counts = stored_array("waves", content["waves"], (3,), int, below=n_stages + 1)
         waves = tuple(counts.tolist())
-    return Staged(_basis_from_json(content["inner"]), n_stages, waves)
+    return Staged(basis_from_json(content["inner"]), n_stages, waves)

@@ -50,6 +50,7 @@ LEVEL = 0.01  # at most this is the probability that a family of terms passes fo
 PROMISING = 0.75  # a rough statistic must reach this share of its critical value for the exact test
 LEAST_WEIGHT = 0.2  # of the largest standardised slope, for a variable to count in a score
 MOST_NOMINEES = 24  # boxes in one round
+LEAST_VARIANCE = 1e-6  # of a stage's errors, as a share of the largest
 MOST_GROUPS = 2**14  # more subjects are pooled, which leaves the variance of a sum as it is
 
 
@@ -80,6 +81,22 @@ class Residuals:
         if data.n_stages:
             return stage_means(data, squares)[data.stages]
         return np.full(len(data), squares.mean())
+
+    @cached_property
+    def inherited_noise(self) -> dict[int | None, float]:
+        """For each stage of a brief study, and for all: how much noisier a later one is, or 1.
+
+        Where the outcome comes last, an early stage's targets are fitted values. They have hardly
+        any noise of their own, but every wrinkle of the later fit would look like a finding.
+        """
+        data = self.design.data
+        if not data.is_brief:
+            return {None: 1.0}
+        variances = stage_means(data, self.errors**2)
+        variances = variances + LEAST_VARIANCE * variances.max() + TINY
+        ratios = np.maximum.accumulate(variances[::-1])[::-1] / variances
+        of_all = np.average(ratios, weights=variances.min() / variances)
+        return {None: float(of_all), **dict(enumerate(ratios.tolist()))}
 
     def with_edges_moved(self, bins: Bins, counted: Array | float = 1.0) -> list[GrownTerm]:
         """The grown terms, with the thresholds that the `counted` rows favour."""
@@ -139,7 +156,7 @@ class Search:
         pool = Grown.of(self._first, terms, self._data.states)
         tests, design_effects = _tests(pool, left, information)
         start = np.array([term in held for term in terms])
-        critical = self._critical_values(terms)
+        critical = self._critical_values(terms, left)
         chosen = tests.choose(start, critical, design_effects, self._room)
         kept = [term for term, is_chosen in zip(terms, chosen, strict=True) if is_chosen]
         if not kept:
@@ -154,9 +171,11 @@ class Search:
             margins = np.minimum(margins, [at_entry.get(term, np.inf) for term in terms])
         return Grown(self._first, tuple(kept), pool.means[chosen], margins[chosen])
 
-    def _critical_values(self, terms: list[GrownTerm]) -> FloatArray:
+    def _critical_values(self, terms: list[GrownTerm], left: Residuals) -> FloatArray:
         sizes = np.array([self._family_size(term) for term in terms])
-        return critical_values(LEVEL / (sizes * len(self._stages)), self._n_arms)
+        factors = np.array([left.inherited_noise[term.stage] for term in terms])
+        levels = LEVEL / (sizes * len(self._stages))
+        return factors[:, None] * critical_values(levels, self._n_arms)
 
     def _family_size(self, term: GrownTerm) -> int:
         n_variables = len(self._variables)
@@ -167,11 +186,13 @@ class Search:
             return n_variables * boxes.N_CUTS
         return max(math.comb(n_variables, 2), 1) * boxes.N_PAIR_SHAPES
 
-    def _promising(self, terms: list[GrownTerm], statistics: FloatArray) -> list[GrownTerm]:
+    def _promising(
+        self, terms: list[GrownTerm], statistics: FloatArray, left: Residuals
+    ) -> list[GrownTerm]:
         """Those whose (m, 2) rough statistics come near passing, the strongest first."""
         if not terms:
             return []
-        shares = (with_sum(statistics) / self._critical_values(terms)).max(axis=1)
+        shares = (with_sum(statistics) / self._critical_values(terms, left)).max(axis=1)
         order = np.argsort(-shares, kind="stable")
         return list(dict.fromkeys(terms[j] for j in order if shares[j] > PROMISING))
 
@@ -197,7 +218,7 @@ class Search:
             Product(term, stage) for stage in self._stages for term in products.terms
         ]
         statistics = np.column_stack([level.ravel(), contrast.ravel()])
-        return self._promising(every, statistics)[: self._room]
+        return self._promising(every, statistics, left)[: self._room]
 
     def _nominated_boxes(
         self, left: Residuals, held: list[GrownTerm], products: list[GrownTerm]
@@ -211,7 +232,7 @@ class Search:
         for box in held_boxes:
             scored += self._parts_of(box, left)
         statistics = np.array([(each.level, each.contrast) for each in scored])
-        promising = self._promising([each.box for each in scored], statistics)
+        promising = self._promising([each.box for each in scored], statistics, left)
         return promising[: min(MOST_NOMINEES, MOST_BOXES - len(held_boxes))]
 
     def _screen(self, left: Residuals, mask: Array) -> Screen:

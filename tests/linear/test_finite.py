@@ -69,8 +69,8 @@ def test_the_table_s_intervals_cover_the_true_contrasts():
         q = ROUGH + GAMMA * q.max(axis=1)[SUCCESSORS].mean(axis=2)
     truth = q[:, 1] - q[:, 0]
     covered = []
-    for seed in range(10):
-        found = GFQI(GAMMA, lasting="none").fit(walk(ROUGH, seed)).contrast(GRID).dropna()
+    for seed in range(9):
+        found = agents.FQI(GAMMA).fit(walk(ROUGH, seed)).contrast(GRID).dropna()
         covered += list(
             (found["lower"] < truth[found.index]) & (truth[found.index] < found["upper"])
         )

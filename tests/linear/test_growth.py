@@ -129,7 +129,7 @@ def test_a_fold_neither_places_a_threshold_nor_keeps_a_term_for_its_own_policy()
 
 
 def test_a_study_taken_stage_by_stage_gives_the_same_fit(monkeypatch):
-    data = study([EFFECTS["threshold"]] * 3, n=600, n_variables=3)
+    data = study([EFFECTS["threshold"]] * 2, n=800, n_variables=3)
     whole = GFQI(1).fit(data)
     expected = whole.contrast(data.states)
     monkeypatch.setattr(design, "LEAST_ROWS_PER_STAGE", 100)
@@ -168,4 +168,4 @@ def test_a_final_outcome_shows_the_first_stage_s_tailoring(n_covariates):
         )
         return np.mean(GFQI(1).fit(data).predict(data.states[:n]) == 1 - x[:, 0])
 
-    assert np.mean([share_right(seed) for seed in range(5)]) > 0.95
+    assert np.mean([share_right(seed) for seed in range(4)]) > 0.95

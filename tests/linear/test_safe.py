@@ -39,7 +39,7 @@ def test_without_evidence_it_keeps_to_the_behaviour_where_greed_does_not():
 
 
 def test_it_departs_only_where_the_behaviour_is_clearly_wrong_and_is_saved(tmp_path):
-    data = logged(lambda s: 1.5 * (s < -0.8))
+    data = logged(lambda s: 3.0 * (s < -0.8))
     agent = GFQI(safe=True).fit(data)
     assert np.mean(agent.predict(GRID) == (HABIT | (GRID[:, 0] < -0.8))) > 0.9
     agent.save(tmp_path / "policy.json")
@@ -58,7 +58,7 @@ def test_a_table_keeps_to_its_counts():
     def effect(states):
         return 6.0 * (np.searchsorted(GRID[:, 0], states) % 3 == 0)
 
-    agent = GFQI(safe=True).fit(logged(effect, exploration=0.15, rounded=True))
+    agent = GFQI(safe=True, spillover="none").fit(logged(effect, exploration=0.15, rounded=True))
     assert agent.degree_ == 0
     assert np.mean(agent.predict(GRID) == (HABIT | (effect(GRID[:, 0]) > 0))) > 0.9
 

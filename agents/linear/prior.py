@@ -130,6 +130,8 @@ def _precisions(
     ):
         level_variation = max(variation, LEAST_LEVEL_VARIATION)
         level = level_scale * _shape(level_order, rough, decay, level_variation)
+        # An earlier action's tailoring may be as large as any contrast, however flat the level is.
+        level[list(layout.tailoring)] *= max(contrast_scale / level_scale, 1)
         level[order == 0] = np.where(rough[order == 0], np.sqrt(FLAT), FLAT)
         contrast = contrast_scale * _shape(order, rough, decay, variation)
         level = np.append(level, grown)

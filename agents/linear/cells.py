@@ -85,7 +85,13 @@ class CellIntervals:
         return CellIntervals(q, model.counts, centers.reshape(model.shape), variances, sizes)
 
     def contrast(
-        self, states: FloatArray, arm: int, baseline: int, level: float, over: str
+        self,
+        states: FloatArray,
+        arm: int,
+        baseline: int,
+        level: float,
+        over: str,
+        shrunk: bool = True,
     ) -> pd.DataFrame:
         """Without bounds where the state was not seen with both actions."""
         if over not in self.variances:
@@ -101,7 +107,7 @@ class CellIntervals:
         variance = self.variances[over][positions][:, pair].sum(axis=1) * (arm != baseline)
         se = np.where(were_tried, np.sqrt(variance), np.nan)
         t = jackknife.critical_value(self.sizes[over], over, level)
-        return interval_table(estimate, center, se, t)
+        return interval_table(estimate if shrunk else center, center, se, t)
 
     def summary(
         self, actions: list[str], variables: list[str], level: float, over: str
@@ -113,7 +119,7 @@ class CellIntervals:
         first, *others = (actions[action] for action in self.q.arms.actions)
         tables = {}
         for arm, label in enumerate(others, 1):
-            table = self.contrast(states, arm, 0, level, over).set_axis(names)
+            table = self.contrast(states, arm, 0, level, over, shrunk=False).set_axis(names)
             tables[f"{label} - {first}"] = table
         if not tables:
             tables[first] = self.contrast(states, 0, 0, level, over).set_axis(names)

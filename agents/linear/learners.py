@@ -186,6 +186,10 @@ class LinearAgent(Agent):
         clear = self._clear_gains(checked, q, baselines, caution.LEVEL)
         return caution.cautious_actions(q, clear, baselines)
 
+    @property
+    def is_greedy(self) -> bool:
+        return not self.cautious and not self.safe and not self._overrides("predict")
+
     def _baselines(self, states: FloatArray, q: FloatArray) -> IntArray:
         """(N,) what the policy does where no gain is clear."""
         if not self.safe:
@@ -248,9 +252,12 @@ class LinearAgent(Agent):
         self, states: FloatArray, action: int, baseline: int, over: str
     ) -> pd.DataFrame:
         """For plots: the estimates of the fit that the intervals surround."""
+        arms = (self._arm(action), self._arm(baseline))
+        if isinstance(self._intervals, CellIntervals):
+            return self._intervals.contrast(states, *arms, caution.LEVEL, over, shrunk=False)
+        assert isinstance(self.model_, QFunction)
         spread = self._intervals.over(over)
         q = replace(self.model_, coefficients=spread.center.reshape(self.model_.aliased.shape))
-        arms = (self._arm(action), self._arm(baseline))
         return intervals.contrast(q, spread, states, *arms, caution.LEVEL)
 
     def summary(self, *, level: float = 0.95, over: jackknife.Over = "clusters") -> pd.DataFrame:
@@ -281,8 +288,7 @@ class LinearAgent(Agent):
         declared = replace(
             super().declaration(), correlation=self.correlation, options=self._options()
         )
-        is_greedy = not self.cautious and not self.safe
-        if is_greedy and not self._overrides(*ACTING_METHODS, "fit", "_fit"):
+        if self.is_greedy and not self._overrides(*ACTING_METHODS, "fit", "_fit"):
             declared = replace(declared, hold_out=self._hold_out)
         if declared.training is None:
             return declared

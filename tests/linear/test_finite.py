@@ -54,6 +54,8 @@ def test_rough_values_get_the_table_which_is_saved_and_evaluated(noise, tmp_path
         np.testing.assert_allclose(twin.contrast(GRID), agent.contrast(GRID))
         assert twin.summary().index[1][0] == "1 - 0" and len(twin.summary()) > 30
     assert np.isnan(agent.contrast([[0.5]])["lower"]).all()
+    plotted = agent.declaration().contrast(GRID, 1, 0, "clusters").dropna()
+    np.testing.assert_allclose(2 * plotted["estimate"], plotted["lower"] + plotted["upper"])
     assert evaluate(agent, data).verdict == "gain"
 
 

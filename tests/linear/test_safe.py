@@ -42,6 +42,7 @@ def test_it_departs_only_where_the_behaviour_is_clearly_wrong_and_is_saved(tmp_p
     data = logged(lambda s: 3.0 * (s < -0.8))
     agent = GFQI(safe=True).fit(data)
     assert np.mean(agent.predict(GRID) == (HABIT | (GRID[:, 0] < -0.8))) > 0.9
+    assert not agent.is_greedy
     agent.save(tmp_path / "policy.json")
     np.testing.assert_array_equal(agents.load(tmp_path).predict(GRID), agent.predict(GRID))
     assert not agent.predict(GRID, available=np.zeros(len(GRID), bool)).any()

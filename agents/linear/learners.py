@@ -314,6 +314,8 @@ class LinearAgent(Agent):
     def _convergence(self) -> Finding:
         if self.converged_:
             message = f"The solver found a stable solution in {self.n_iter_} rounds."
+            if isinstance(self.model_, TableQ):
+                message = "The fit is a table of the states that were seen, and its values settled."
             return Finding("convergence", "ok", message, statistic=self.n_iter_)
         message = "The fit found no stable solution."
         return Finding("convergence", "withhold", message, statistic=self.n_iter_)

@@ -55,6 +55,7 @@ nav:
   - For researchers:
       - environments.md
       - agents.md
+      - learners.md
       - benchmarking.md
   - Evidence:
       - method.md

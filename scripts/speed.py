@@ -196,26 +196,11 @@ def unit(rows: int) -> Callable[[], object]:
     return partial(np.linalg.lstsq, matrix[:, 1:], matrix[:, 0])
 
 
-def whole_command(data: ClusteredDataset, folder: Path) -> Callable[[], object]:
-    """`fit --out` on a CSV table, in a process of its own with one thread and 3 GB."""
-    names = [f"x{j}" for j in range(data.states.shape[1])]
-    keys = {name[:-1]: data.columns[name] for name in ("clusters", "subjects", "times")}
-    columns = keys | {"action": data.actions, "reward": data.rewards}
-    table = pd.DataFrame(columns | dict(zip(names, data.states.T, strict=True)))
-    table.to_csv(folder / "table.csv", index=False, float_format="%.4f")
-    options = [f"--{name}={name}" for name in columns] + [f"--state={name}" for name in names]
+def command(folder: Path, *arguments: str) -> Callable[[], object]:
+    """In a process of its own, with one thread and 3 GB."""
     return partial(
         subprocess.run,
-        [
-            sys.executable,
-            "-m",
-            "agents.cli",
-            "fit",
-            "table.csv",
-            *options,
-            "--out=fit",
-            "--overwrite",
-        ],
+        [sys.executable, "-m", "agents.cli", *arguments, "--overwrite"],
         cwd=folder,
         env=os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"},
         preexec_fn=partial(resource.setrlimit, resource.RLIMIT_AS, (3 * 10**9, 3 * 10**9)),
@@ -224,12 +209,25 @@ def whole_command(data: ClusteredDataset, folder: Path) -> Callable[[], object]:
     )
 
 
+def as_table(data: ClusteredDataset) -> pd.DataFrame:
+    states = pd.DataFrame(data.states).add_prefix("x")
+    keys = {name[:-1]: data.columns[name] for name in ("clusters", "subjects", "times")}
+    return states.assign(**keys, action=data.actions, reward=data.rewards)
+
+
+def whole_command(table: pd.DataFrame, folder: Path, *options: str) -> Callable[[], object]:
+    """`fit --out` on a CSV file. Columns are named for their roles, and states begin with x."""
+    table.to_csv(folder / "table.csv", index=False, float_format="%.4f")
+    roles = [f"--state={name}" if name.startswith("x") else f"--{name}={name}" for name in table]
+    return command(folder, "fit", "table.csv", *roles, *options, "--out=fit")
+
+
 def real_sizes() -> Iterator[Line]:
     cases = [(10**5, 5, 2, 4), (10**6, 5, 2, 4), (10**5, 50, 2, 8), (10**5, 5, 10, 8)]
     for rows, dim, n_actions, target in (*cases, (10**5, 50, 10, None)):
         with tempfile.TemporaryDirectory() as folder:
             work = f"fit --out, {rows:,} rows, {dim} variables, {n_actions} actions"
-            ours = whole_command(wide_trial(rows, dim, n_actions), Path(folder))
+            ours = whole_command(as_table(wide_trial(rows, dim, n_actions)), Path(folder))
             yield line(
                 work,
                 "a unit",
@@ -242,38 +240,48 @@ def real_sizes() -> Iterator[Line]:
     yield line("default, 100,000, 5 variables", "a unit", fit(DEFAULT, data), unit(10**5), 0.5, 3)
 
 
-def recommending(rows: int = 300_000) -> Iterator[Line]:
-    """A study of three stages and ten variables, from a CSV file to another."""
+def study_table(rows: int) -> pd.DataFrame:
+    """Three stages and ten variables."""
     rng = np.random.default_rng(0)
     names = [f"x{j}" for j in range(10)]
     x = rng.normal(size=(rows, len(names)))
     actions = rng.integers(2, size=rows)
     effects = x[:, 1] + 0.3 * x[:, 2] * x[:, 3]
     subjects, stages = np.divmod(np.arange(rows), 3)
-    table = pd.DataFrame(x, columns=names).assign(
+    return pd.DataFrame(x, columns=names).assign(
         cluster=subjects % 200,
         subject=subjects,
         time=stages,
         action=actions,
         reward=x[:, 0] + np.sin(x[:, 4]) + actions * effects + rng.normal(size=rows),
     )
-    roles: dict[str, Any] = {name: name for name in table.columns if name not in names}
-    with tempfile.TemporaryDirectory() as folder:
-        source, policy, out = (Path(folder, name) for name in ("in.csv", "policy.json", "out.csv"))
-        table.to_csv(source, index=False, float_format="%.4f")
-        data = ClusteredDataset.from_frame(source, state=names, horizon="study", **roles)
-        GFQI(gamma=1).fit(data).save(policy)
-        command = [sys.executable, "-m", "agents.cli", "recommend", policy, source, "--out", out]
-        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        run = partial(subprocess.run, env=one_thread, stdout=subprocess.DEVNULL, check=True)
-        *ours, theirs = seconds(
-            lambda: run([*map(str, command), "--overwrite"]),
-            partial(recommend, policy, source, out, overwrite=True),
-            unit(rows),
-            repeats=2,
-        )
-    for how, measured in zip(("as a command", "in Python"), ours, strict=True):
-        yield f"recommend {how}, a study of {rows:,} rows", "a unit", measured, theirs, 0.25
+
+
+def studies() -> Iterator[Line]:
+    """From a CSV file to the report, and to another file of recommendations."""
+    for rows in (300_000, 3_000_000):
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            fitting = whole_command(study_table(rows), folder, "--horizon=study")
+            arguments = ("fit", "table.csv", "--out=advice.csv")
+            in_python = partial(
+                recommend,
+                folder / "fit",
+                folder / "table.csv",
+                folder / "advice.csv",
+                overwrite=True,
+            )
+            works = {
+                "fit --out": (fitting, 3),
+                "recommend as a command": (command(folder, "recommend", *arguments), 0.25),
+                "recommend in Python": (in_python, 0.25),
+            }
+            *ours, small_unit = seconds(
+                *(work for work, _ in works.values()), unit(300_000), repeats=1
+            )
+        one_unit = small_unit * rows / 300_000  # the larger matrix would not fit in memory
+        for (work, (_, target)), measured in zip(works.items(), ours, strict=True):
+            yield f"{work}, a study of {rows:,} rows", "a unit", measured, one_unit, target
 
 
 def beside_d3rlpy() -> Iterator[Line]:
@@ -300,7 +308,7 @@ def main() -> None:
             fits,
             growth,
             real_sizes,
-            recommending,
+            studies,
             environments,
             tables,
             imports,

@@ -74,6 +74,9 @@ def fit(
     safe: Annotated[
         bool, typer.Option("--safe", help="Leave what the behaviour did only for a clear gain.")
     ] = False,
+    strata: Annotated[
+        bool, typer.Option("--strata", help="In the effects, clusters are strata, such as centres.")
+    ] = False,
     over: options.Over = "clusters",
     evaluate: Annotated[
         bool, typer.Option(help="Estimate the policy's value, which is most of the work.")
@@ -112,7 +115,9 @@ def fit(
         examination = examine(learner, dataset, over, evaluate, begin)
         analysis = None
         if out or (evaluate and dataset.is_brief):  # from the table, as `effects` would read it
-            analysis = analysis_of(data if columns else dataset, dataset.is_brief, over, **columns)
+            analysis = analysis_of(
+                data if columns else dataset, dataset.is_brief, over, strata=strata, **columns
+            )
         if out:
             from agents.report.page import render
 

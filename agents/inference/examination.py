@@ -87,7 +87,7 @@ def examine(
 
 
 def analysis_of(table: Any, is_brief: bool, over: str, **columns: Any) -> Analysis | None:
-    """What `effects` gives for a dataset or a table, with some delays unless it is a brief study."""
+    """What `effects` gives for a dataset or a table, with delays unless it is a brief study."""
     with ignoring(ClusteredMDPWarning):  # the verdict has said it all
         try:
             return primary_analysis(table, over=over, delay=0 if is_brief else DELAY, **columns)

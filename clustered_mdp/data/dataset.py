@@ -21,6 +21,7 @@ from clustered_mdp.data.accounting import RowAccounting
 from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions, allowed_by_stage
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.columns import COLUMNS, check_stages, staged, validated
+from clustered_mdp.data.doses import Histories
 from clustered_mdp.data.horizon import FEW_STAGES, stage_of
 from clustered_mdp.data.schema import STAGE, Schema, column_positions, state_variables
 from clustered_mdp.data.situations import Wording
@@ -425,6 +426,11 @@ class ClusteredDataset:
         index = np.empty(len(self), int)
         index[order] = np.cumsum(begins)
         return index
+
+    @cached_property
+    def histories(self) -> Histories:
+        """The rows in order of episode and time."""
+        return Histories.of(self.episode_index, self.times)
 
     @cached_property
     def time_on_study(self) -> IntArray:

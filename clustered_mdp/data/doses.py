@@ -8,10 +8,11 @@ for the second, and so on.
 """
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 
 # Half-lives of about one step and four. A mixture of the two mimics the rates around them.
 RETENTIONS = (0.5, 0.85)
@@ -46,23 +47,43 @@ def fading_means(
         subjects: (N,) labels that tell all subjects apart, those of different clusters too.
         times: (N,) whole numbers of steps. A subject has at most one row at each.
     """
-    values = _as_columns(values)
-    kept = np.repeat(retentions, values.shape[1])
-    doses = np.zeros((len(values), len(kept)))
+    return Histories.of(subjects, times).fading_means(values, retentions)
 
-    order = np.lexsort((times, subjects))
-    continues = subjects[order[1:]] == subjects[order[:-1]]
-    has_successor = np.append(continues, False)
-    # Positions in `order`: every subject's first row, then every subject's second, and so on.
-    positions = np.flatnonzero(np.append(True, ~continues) & has_successor)
-    while len(positions):
-        rows = order[positions]
-        next_rows = order[positions + 1]
-        skipped_steps = times[next_rows] - times[rows] - 1
-        fading = kept ** skipped_steps[:, None]
-        doses[next_rows] = fading * updated(doses[rows], values[rows], retentions)
-        positions = positions[has_successor[positions + 1]] + 1
-    return doses
+
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """The rows in order of subject and time, to work out several doses without sorting again."""
+
+    order: IntArray
+    continues: BoolArray  # (N − 1,) whether the next row in that order is the same subject's
+    skipped: IntArray  # (N − 1,) the steps between the two that have no row
+
+    @staticmethod
+    def of(subjects: Array, times: IntArray) -> "Histories":
+        order = np.lexsort((times, subjects))
+        continues = subjects[order[1:]] == subjects[order[:-1]]
+        return Histories(order, continues, (np.diff(times[order]) - 1) * continues)
+
+    def fading_means(self, values: FloatArray, retentions: Sequence[float]) -> FloatArray:
+        """The recursion is a linear system with two diagonals, which LAPACK solves in one pass."""
+        from scipy.linalg import lapack  # late, since environments import this module
+
+        ordered = _as_columns(values)[self.order]
+        n_rows, width = ordered.shape
+        doses = np.zeros((n_rows, width * len(retentions)), order="F")
+        if n_rows < 2:
+            return doses
+        for i, retention in enumerate(retentions):
+            fading = self.continues.astype(float)
+            has_gap = self.skipped > 0
+            fading[has_gap] = retention ** self.skipped[has_gap]
+            diagonals = np.ones((2, n_rows), order="F")
+            diagonals[1, :-1] = -retention * fading
+            intake = np.zeros((n_rows, width), order="F")
+            intake[1:] = (1 - retention) * fading[:, None] * ordered[:-1]
+            solved, _ = lapack.dtbtrs(diagonals, intake, uplo="L", diag="U", overwrite_b=True)
+            doses[self.order, i * width : (i + 1) * width] = solved
+        return doses
 
 
 def _as_columns(values: FloatArray) -> FloatArray:

@@ -17,6 +17,9 @@ from clustered_mdp.common.words import number
 # The claim must pass the check by this many times the half-width of a 95% interval of their
 # difference. That is a one-sided test at about 0.005.
 CONTRADICTION = 1.3
+# An estimate of zero or less casts doubt on a claim if it is this many standard errors below it.
+# Otherwise the check is too noisy to have shown even a true gain.
+DOUBT = 1.5
 NOT_RANDOMISED = Finding(
     MODEL_FREE,
     "ok",
@@ -65,7 +68,7 @@ def check(valuation: Valuation) -> Check:
             "lags, or look at the delayed effects with `effects`."
         )
         return Check(table, (Finding(MODEL_FREE, "withhold", message, remedy, gain.value),), False)
-    if claims_a_gain and gain.value <= 0:
+    if claims_a_gain and gain.value <= 0 and excess.value > DOUBT * excess.se:
         message = f"The model claims a gain, but the randomisation does not point to one. {message}"
         return Check(table, (Finding(MODEL_FREE, "caution", message, statistic=gain.value),), False)
     return Check(table, (Finding(MODEL_FREE, "ok", message, statistic=gain.value),))

@@ -9,13 +9,14 @@ Assumptions: those of `agents.nuisance.interference`. The remainder is zero unle
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.correlation import Exchangeable
+from agents.estimating.linalg import TINY
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, ValueEstimator, Values
 from agents.inference.values.functionals import jackknifed
@@ -36,6 +37,7 @@ class Replay:
     units: IntArray
     gamma: float
     steps_followed: int  # by G-estimation, or 0 for another value estimator
+    _known_totals: list[tuple[Choices, FloatArray]] = field(default_factory=list)
 
     def treatments(self, policy: Choices) -> FloatArray:
         """(N, k) its probability of each treatment. The unavailable get none."""
@@ -43,8 +45,24 @@ class Replay:
         return arm_weights(policy.now, len(self.arms))[: len(of_arms)].T @ of_arms
 
     def totals(self, treated: FloatArray) -> FloatArray:
-        """(q,) each exposure's discounted sum over a subject's future."""
-        return np.array([self.row_weights @ x for x in self.tests.exposures.columns(treated)])
+        """(q,) each exposure's discounted sum over a subject's future.
+
+        They only scale the coefficients' errors and small corrections, so a sample will do.
+        """
+        exposures = self.tests.exposures
+        weights = self.row_weights[exposures.rows] + TINY  # a sample may hold only late rows
+        return self.row_weights.sum() * (weights / weights.sum()) @ exposures.in_sample(treated)
+
+    def totals_under(self, policy: Choices | None) -> FloatArray:
+        """Those of a policy or, given None, of the behaviour. Each is worked out once."""
+        if policy is None:
+            return self.logged_totals
+        for known, totals in self._known_totals:
+            if known is policy:
+                return totals
+        totals = self.totals(self.treatments(policy))
+        self._known_totals.append((policy, totals))
+        return totals
 
     @cached_property
     def logged_totals(self) -> FloatArray:

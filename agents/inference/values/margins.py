@@ -1,6 +1,6 @@
 """Widening an interval for carry-over or spill-over that is suspected, but not allowed for."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -48,7 +48,6 @@ class Suspicions:
 
     replay: Replay
     masks: dict[Kind, BoolArray]
-    _totals: dict[int, FloatArray] = field(default_factory=dict)  # by the identity of the choices
 
     @staticmethod
     def of(replay: Replay, specification: Specification, options: Options) -> "Suspicions":
@@ -67,16 +66,9 @@ class Suspicions:
         """For the gain over another policy or, given None, over the behaviour."""
         if not self.masks:
             return Margins()
-        changes = self._totals_under(policy) - self._totals_under(other)
+        changes = self.replay.totals_under(policy) - self.replay.totals_under(other)
         shifts = [self._shift(kind, changes) for kind in self.masks]
         return Margins(-sum(min(x, 0) for x in shifts), sum(max(x, 0) for x in shifts))
-
-    def _totals_under(self, policy: Choices | None) -> FloatArray:
-        if policy is None:
-            return self.replay.logged_totals
-        if id(policy) not in self._totals:
-            self._totals[id(policy)] = self.replay.totals(self.replay.treatments(policy))
-        return self._totals[id(policy)]
 
     def _shift(self, kind: Kind, changes: FloatArray) -> float:
         """What a mechanism would add to the gain, if it is suspected, as far as is plausible."""

@@ -29,7 +29,6 @@ from agents.nuisance.propensity import FLOOR
 from clustered_mdp.common.arrays import Array, FloatArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.doses import fading_means
 from clustered_mdp.data.series import LONGEST
 
 # Rewards are followed until the discount has fallen to this: 13 steps at γ = 0.9. Effects fade too,
@@ -65,7 +64,7 @@ def first_order_gain(policy: Choices, replay: Replay) -> ModelFree | None:
     within_blocks = jackknifed(by_unit[:, None], replay.row_weights, replay.units)
 
     spill_over = tests.mask_of_kind("mates") | tests.mask_of_kind("earlier mates")
-    changes = replay.totals(replay.treatments(policy)) - replay.logged_totals
+    changes = replay.totals_under(policy) - replay.logged_totals
     on_mates = replay.effect(spill_over, changes)
     # Taking out the mates' mean reward also took out some of what the action did to them.
     own = within_blocks + on_mates * share_of_mates
@@ -138,7 +137,7 @@ def _future_rewards(
 
 def _pairs(data: ClusteredDataset, n_steps: int) -> Iterator[tuple[Array, Array, Array]]:
     """Rows of one episode that are 1, 2, ... rows apart, and the time between them."""
-    order = np.lexsort((data.times, data.episode_index)).astype(np.int32)
+    order = data.histories.order.astype(np.int32)
     episodes = data.episode_index[order]
     times = data.times[order]
     for offset in range(1, n_steps + 1):
@@ -153,5 +152,5 @@ def _controls(data: ClusteredDataset, rewards: FloatArray) -> FloatArray:
     states = ((data.states - center) / scale)[:, varying]
     controls = [np.ones(len(data)), states]
     if data.follows_subjects:
-        controls.append(fading_means(rewards, data.episode_index, data.times, PAST_RETENTIONS))
+        controls.append(data.histories.fading_means(rewards, PAST_RETENTIONS))
     return np.column_stack(controls)

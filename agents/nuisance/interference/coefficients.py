@@ -182,13 +182,10 @@ class ExposureRegression:
 
     @cached_property
     def _exposures(self) -> Columns:
-        rows = self.residuals.rows
-        x = np.column_stack(list(self.exposures.columns(self.exposures.treated, rows)))
+        x = self.exposures.in_sample(self.exposures.treated)
         if self.random_parts is None:
             return self._transformed(x)
-        return self._transformed(
-            x, np.column_stack(list(self.exposures.instruments(self.random_parts, rows)))
-        )
+        return self._transformed(x, self.exposures.instruments(self.random_parts))
 
     @cached_property
     def _estimable(self) -> IntArray:

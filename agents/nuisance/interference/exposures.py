@@ -13,10 +13,10 @@ from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
 
-from clustered_mdp.common.arrays import BoolArray, FloatArray
+from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import Rows, group_sums
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.doses import fading_means, treatments
+from clustered_mdp.data.doses import treatments
 
 Kind: TypeAlias = Literal["dose", "dose by action", "mates", "earlier mates", "time by action"]
 CARRY_OVER: tuple[Kind, ...] = ("dose", "dose by action")
@@ -46,9 +46,16 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Exposures:
-    """A treatment is an action other than the baseline, or all of them if they are many."""
+    """A treatment is an action other than the baseline, or all of them if they are many.
+
+    Attributes:
+        sample: whole series of the data, on which the exposures' effects are estimated.
+        rows: where those lie in the data.
+    """
 
     data: ClusteredDataset
+    sample: ClusteredDataset
+    rows: IntArray
 
     @cached_property
     def treatments_of_actions(self) -> FloatArray:
@@ -104,23 +111,32 @@ class Exposures:
     def of_kind(self, *kinds: Kind) -> BoolArray:
         return np.array([term.kind in kinds for term in self.terms], bool)
 
-    def columns(self, treated: FloatArray, rows: Rows = slice(None)) -> Iterator[FloatArray]:
-        """Each term's exposure under these (N, k) treatments, centred where the logged ones are.
+    def columns(self, treated: FloatArray) -> Iterator[FloatArray]:
+        """Each term's (N,) exposure under these (N, k) treatments, centred where the logged are.
 
         Centring keeps a term from standing in for the level or for the direct effect.
         """
-        sources = self._logged_sources if treated is self.treated else self._sources(treated)
-        centred: dict[str, FloatArray] = {
-            key: x[rows] - self._centres[key] for key, x in sources.items()
-        }
-        return self._products(centred, treated[rows] - self.shares)
+        return self._centred(self._sources(treated, slice(None), self.data), treated)
 
-    def instruments(self, random_parts: FloatArray, rows: Rows) -> Iterator[FloatArray]:
-        """The same, from the (N, k) treatments less their propensities."""
-        sources = {key: x[rows] for key, x in self._sources(random_parts).items()}
-        if "time" in sources:
-            sources["time"] = sources["time"] - self._centres["time"]
-        return self._products(sources, random_parts[rows])
+    def in_sample(self, treated: FloatArray) -> FloatArray:
+        """(n, q) the same, in the sampled rows."""
+        sources = self._sources(treated, self.rows, self.sample)
+        return np.column_stack([*self._centred(sources, treated[self.rows])] or [self._no_terms])
+
+    def instruments(self, random_parts: FloatArray) -> FloatArray:
+        """(n, q) the same, from the (N, k) treatments less their propensities."""
+        sources = self._sources(random_parts, self.rows, self.sample)
+        centred = {key: source - source.mean(axis=0) for key, source in sources.items()}
+        return np.column_stack(list(self._products(centred, random_parts[self.rows])))
+
+    @property
+    def _no_terms(self) -> FloatArray:
+        return np.empty((len(self.rows), 0))
+
+    def _centred(self, sources: dict[str, FloatArray], present: FloatArray) -> Iterator[FloatArray]:
+        for key, source in sources.items():
+            source -= self._centres[key]
+        return self._products(sources, present - self.shares)
 
     def _products(
         self, sources: dict[str, FloatArray], present: FloatArray
@@ -129,32 +145,31 @@ class Exposures:
             column = sources[_source_of(term)][:, term.source]
             yield column if term.modified is None else column * present[:, term.modified]
 
-    def _sources(self, treated: FloatArray) -> dict[str, FloatArray]:
-        """By name, the (N, k) arrays that the terms are made of."""
-        data = self.data
+    def _sources(
+        self, treated: FloatArray, rows: Rows, sample: ClusteredDataset
+    ) -> dict[str, FloatArray]:
+        """By name, the (n, k) arrays that the terms are made of. All of a row's mates count."""
         sources: dict[str, FloatArray] = {}
-        if data.blocks.pairs:
-            of_mates = group_sums(data.blocks.index, treated)[data.blocks.index] - treated
-            sources["mates"] = of_mates / np.maximum(self.n_mates, 1)[:, None]
-        if not data.follows_subjects:
+        own = treated[rows]
+        if self.shows_spill_over:
+            blocks = self.data.blocks
+            index = blocks.index[rows]
+            of_mates = group_sums(blocks.index, treated)[index] - own
+            sources["mates"] = of_mates / np.maximum(blocks.sizes[index] - 1, 1)[:, None]
+        if not self.data.follows_subjects:
             return sources
-        doses = fading_means(treated, data.episode_index, data.times, RETENTIONS)
-        for retention, dose in zip(RETENTIONS, np.hsplit(doses, len(RETENTIONS)), strict=True):
-            sources[f"dose {retention}"] = dose
-        if data.blocks.pairs:  # a dose that retains nothing is the last step's value
-            sources["earlier mates"] = fading_means(
-                sources["mates"], data.episode_index, data.times, retentions=[0]
-            )
-        sources["time"] = (data.time_on_study / max(data.time_on_study.max(), 1))[:, None]
+        for retention in RETENTIONS:
+            sources[f"dose {retention}"] = sample.histories.fading_means(own, [retention])
+        if self.shows_spill_over:  # a dose that retains nothing is the last step's value
+            sources["earlier mates"] = sample.histories.fading_means(sources["mates"], [0])
+        time_on_study = self.data.time_on_study
+        sources["time"] = time_on_study[rows, None] / max(time_on_study.max(), 1)
         return sources
 
     @cached_property
-    def _logged_sources(self) -> dict[str, FloatArray]:
-        return self._sources(self.treated)
-
-    @cached_property
     def _centres(self) -> dict[str, FloatArray]:
-        return {key: x.mean(axis=0) for key, x in self._logged_sources.items()}
+        sources = self._sources(self.treated, self.rows, self.sample)
+        return {key: source.mean(axis=0) for key, source in sources.items()}
 
 
 def _source_of(term: Term) -> str:

@@ -64,7 +64,7 @@ class InterferenceTests:
     def of(
         data: ClusteredDataset, tests: HeterogeneityTests, recorded: Recorded, gamma: float
     ) -> "InterferenceTests":
-        exposures = Exposures(data)
+        exposures = Exposures(data, tests.data, tests.residuals.rows)
         propensity = None
         random_parts = None
         if recorded.probabilities is not None or not tests.actions_follow_history:

@@ -271,7 +271,7 @@ def studies() -> Iterator[Line]:
                 folder / "advice.csv",
                 overwrite=True,
             )
-            works = {
+            works: dict[str, tuple[Callable[[], object], float]] = {
                 "fit --out": (fitting, 3),
                 "recommend as a command": (command(folder, "recommend", *arguments), 0.25),
                 "recommend in Python": (in_python, 0.25),

@@ -10,7 +10,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from scipy import special
 
-from agents.estimating.equation import Sums
+from agents.estimating.equation import HELD, Sums
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import FewClustersWarning, InputError, warn
@@ -25,6 +25,10 @@ FEWEST_UNITS = 4  # with fewer, Student's t is so wide that an interval says not
 MOST_GROUPS = 500
 FEWEST_GROUPS = 20
 CHEAP_SIZE = 320
+# With many rows, a second pass over them costs most. So there are only as many groups as can be
+# held at once, if that leaves enough for Student's t to be near the normal.
+MANY_ROWS = 200_000
+ENOUGH_GROUPS = 50
 RIDGE = 1e-9  # on the Jacobian's diagonal, because one unit may hold all of an arm's rows
 # Student's t holds its level while the effective number of units is this share of their number.
 BALANCED = 0.7
@@ -39,6 +43,8 @@ def units(data: ClusteredDataset, over: str, n_coefficients: int) -> IntArray:
         raise unknown("jackknife unit", over, get_args(Over))
     index = data.cluster_index if over == "clusters" else data.blocks.index
     affordable = MOST_GROUPS * (CHEAP_SIZE / n_coefficients) ** 3
+    if len(data) >= MANY_ROWS:
+        affordable = min(affordable, max(HELD / (3 * n_coefficients**2), ENOUGH_GROUPS))
     n_groups = int(np.clip(affordable, FEWEST_GROUPS, MOST_GROUPS))
     if index.max() < n_groups:
         return index

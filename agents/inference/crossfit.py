@@ -24,19 +24,24 @@ from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.policies import Policy
 
 MOST_FOLDS = 10  # each policy then has nine tenths of the data, and is much like the whole fit
+# With this many rows a policy hardly improves with more, so a few folds do, at a third of the work.
+PLENTY_OF_ROWS = 100_000
+FOLDS_WITH_PLENTY = 3
 LONG = 20_000  # rows, from which a progress bar is shown
 NEARLY_ALL = 0.9
 # Rounded states can recur in separate datasets. If fewer rows than this do, they flatter nothing.
 CHANCE_RECURRENCE = 0.1
 
 
-def folds_of_units(data: ClusteredDataset, units: IntArray, most: int = MOST_FOLDS) -> IntArray:
+def folds_of_units(data: ClusteredDataset, units: IntArray, most: int | None = None) -> IntArray:
     """(n,) each unit's fold."""
     n_units = units.max() + 1
     if n_units < 2:
         raise InputError(
             "One block is too few to judge a policy learned on it. Add clusters or times."
         )
+    if most is None:
+        most = MOST_FOLDS if len(data) < PLENTY_OF_ROWS else FOLDS_WITH_PLENTY
     fold = np.empty(n_units, int)
     fold[units] = shuffled_ranks(data, units) % min(n_units, most)
     return fold

@@ -22,6 +22,7 @@ from sklearn.exceptions import ConvergenceWarning
 
 from agents.base import ACTING_METHODS, Agent, require_fit
 from agents.estimating import jackknife
+from agents.estimating.budget import checked_budget, gain_threshold, within_budget
 from agents.estimating.correlation import (
     INDEPENDENCE,
     Exchangeable,
@@ -74,6 +75,7 @@ class LinearAgent(Agent):
     carryover: InterferenceOption | None = None
     spillover: InterferenceOption | None = None
     safe: bool = False
+    budget: float | None = None
 
     # Fitting
 
@@ -94,6 +96,8 @@ class LinearAgent(Agent):
                 "Give cautious or safe, not both. The first keeps to the baseline action, and the "
                 "second to what the behaviour did."
             )
+        if checked_budget(self.budget) is not None and (self.cautious or self.safe):
+            raise InputError("A budget sets its own bar for a gain. Leave out cautious and safe.")
         method: Any = "anova" if self.degree == "auto" else "moments"
         return Settings(
             gamma=self.gamma,
@@ -124,6 +128,10 @@ class LinearAgent(Agent):
         if self.safe and not isinstance(fit, TableFit):
             self._habits = Habits.of(data, fit.q.arms)
         self._departs = (self.cautious or self.safe) and self._has_clear_gains(data)
+        self._threshold = 0.0
+        if self.budget is not None:
+            q = self.model_.q_values(data.states, data.available)
+            self._threshold = gain_threshold(q, self.budget)
         for message in _fit_warnings(fit):
             warn(message, FitWarning)
         if not self.converged_:
@@ -177,6 +185,8 @@ class LinearAgent(Agent):
     def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
         """(N, d) -> (N,) greedy actions. A cautious or safe agent needs a clear gain to depart."""
         q = self.q_values(states, available)
+        if self.budget is not None:
+            return within_budget(q, self._threshold)
         if not self.cautious and not self.safe:
             return q.argmax(axis=1)
         checked = self._checked(states)
@@ -188,7 +198,8 @@ class LinearAgent(Agent):
 
     @property
     def is_greedy(self) -> bool:
-        return not self.cautious and not self.safe and not self._overrides("predict")
+        is_restrained = self.cautious or self.safe or self.budget is not None
+        return not is_restrained and not self._overrides("predict")
 
     def _baselines(self, states: FloatArray, q: FloatArray) -> IntArray:
         """(N,) what the policy does where no gain is clear."""
@@ -349,6 +360,7 @@ class LinearAgent(Agent):
             "rounds": self.n_iter_,
             "notes": self.notes_,
             "departs": self._departs,
+            "threshold": 0.0 if self.budget is None else self._threshold,
             "habits": self._habits.to_json() if self.safe and self._habits else None,
             "lasting": self.lasting_.to_json(),
             **self.model_.to_json(),
@@ -370,6 +382,8 @@ class LinearAgent(Agent):
             self._habits = Habits.from_json(model["habits"], self.model_.arms)
         self.rho_ = np.nan if model["rho"] is None else float(stored_array("rho", model["rho"], ()))
         self.cautious = bool(stored_array("cautious", self.cautious, (), bool))
+        checked_budget(self.budget)
+        self._threshold = float(stored_array("threshold", model["threshold"], ()))
         self._departs = bool(stored_array("departs", model["departs"], (), bool))
         self.lasting_ = Lasting.from_json(model["lasting"])
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
@@ -433,6 +447,8 @@ class GFQI(LinearAgent):
             that. "none" is the paper's assumption. The default follows the degree, as above.
         spillover: the same for the actions of cluster mates. If those matter, the policy serves
             the cluster's total.
+        budget: the largest share of decisions that may leave the baseline. It goes to those who
+            gain most.
         safe: take the best of the actions that the behaviour usually took in the state, and a
             rarer one only where the lower bound of its gain over that is positive.
 

@@ -61,6 +61,7 @@ def _from_version_2(content: Content) -> Content:
     n_actions = len(content["actions"])
     if _is_linear(content):
         parameters |= {"carryover": "none", "spillover": "none"}
+        model["threshold"] = 0.0
         arms = model["arms"]
         allowed = allowed_of_arms(arms["actions"], arms.get("possible"), n_actions)
         model["arms"] = arms | {"allowed": allowed.to_json()}

@@ -1,7 +1,8 @@
 """What these learners do about the specification tests: they run them, and say what they ignore.
 
-They have no instruments, so they cannot allow for most findings. `evaluate` still does, because
-the specification keeps its adjustments.
+They learn from the credited rewards, which allows for carry-over and spill-over. They have no
+instruments, so they cannot allow for most other findings. `evaluate` still does, because the
+specification keeps its adjustments.
 """
 
 from collections.abc import Collection
@@ -12,10 +13,10 @@ from agents.nuisance.propensity import recorded_propensities
 from agents.nuisance.specification import (
     CONFOUNDED_WITH_PERIODS,
     NOTHING_FOUND,
+    InterferenceOption,
     Lasting,
     Options,
     Specification,
-    specify,
 )
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
@@ -32,9 +33,11 @@ FINDINGS = {
 }
 
 
-def options_of(name: str, lasting: TestsOption) -> Options:
+def options_of(
+    name: str, lasting: TestsOption, carryover: InterferenceOption, spillover: InterferenceOption
+) -> Options:
     """The options of the learner with this name."""
-    options = Options(lasting=lasting)
+    options = Options(lasting, carryover, spillover)
     if lasting not in get_args(TestsOption):
         raise InputError(
             f"{name} cannot use {option('lasting', lasting)}. Pass 'auto' or 'none', or use GFQI."
@@ -43,17 +46,21 @@ def options_of(name: str, lasting: TestsOption) -> Options:
 
 
 def specification_of(
-    name: str, data: ClusteredDataset, gamma: float, options: Options, allowed_for: Collection[str]
+    name: str, data: ClusteredDataset, specification: Specification, allowed_for: Collection[str]
 ) -> Specification:
     """The tests' result, as it bears on a learner that allows only for the given findings."""
-    specification = specify(data, gamma, options)
-    if options.lasting == "none":
+    if not specification.lasting.message:  # nothing was looked for
         return specification
     tested = specification.lasting
     recorded, note = recorded_propensities(data)
     cautions = [note] if recorded is None else []
     if any(finding not in allowed_for for finding in tested.found):
         cautions.append(_cannot_allow(name, tested.found, allowed_for))
+    if specification.credit and specification.credit.tests.finds("dose by action"):
+        cautions.append(
+            f"{name} cannot allow for the dose that its own policy keeps up, so it may treat too "
+            f"many or too few. Use GFQI, or {option('dose', True)}."
+        )
     if CONFOUNDED_WITH_PERIODS in tested.caution:
         cautions.append(CONFOUNDED_WITH_PERIODS)
     message = NOTHING_FOUND

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,10 +12,16 @@ from sklearn.exceptions import ConvergenceWarning
 
 from agents.base import Agent, is_fitted
 from agents.estimating.budget import checked_budget, gain_threshold, within_budget
-from agents.learner import Declaration, HeldOut, refitted
+from agents.learner import Declaration, HeldOut, refitted, specification_for
 from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects, random_effects
-from agents.nuisance.specification import Lasting, Options, Specification
+from agents.nuisance.specification import (
+    InterferenceOption,
+    Lasting,
+    Options,
+    Specification,
+    specify,
+)
 from agents.trees.assumptions import TestsOption, options_of, specification_of
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import FitWarning, warn
@@ -39,6 +45,8 @@ class NonparametricAgent(Agent):
     correlation: Any
     budget: float | None
     lasting: TestsOption
+    carryover: InterferenceOption
+    spillover: InterferenceOption
     allowed_: AllowedActions
 
     @abstractmethod
@@ -56,7 +64,7 @@ class NonparametricAgent(Agent):
     def _learned_from_json(self, model: dict[str, Any]) -> None: ...
 
     def _options(self) -> Options:
-        return options_of(type(self).__name__, self.lasting)
+        return options_of(type(self).__name__, self.lasting, self.carryover, self.spillover)
 
     def _allowed_for(self) -> tuple[str, ...]:
         """The findings of the specification tests that the fit allows for."""
@@ -68,9 +76,10 @@ class NonparametricAgent(Agent):
         self.allowed_ = data.allowed
         self.notes_: list[str] = []
         self.converged_ = True
-        self._learn(data, random_effects(self.correlation))
+        specification = specify(data, self.gamma, options)
+        self._learn(specification.credited(data), random_effects(self.correlation))
         self._specification: Specification | None = specification_of(
-            type(self).__name__, data, self.gamma, options, self._allowed_for()
+            type(self).__name__, data, specification, self._allowed_for()
         )
         self.lasting_ = self._specification.lasting
         for message in (*self.notes_, self.lasting_.caution):
@@ -102,8 +111,10 @@ class NonparametricAgent(Agent):
         )
 
     def _hold_out(self, data: ClusteredDataset, fold: IntArray) -> Iterator[HeldOut]:
-        """The specification tests change no fit, so the folds go without them."""
-        untested = clone(self).set_params(lasting="none")
+        """The specification tests are run once, and the folds share their credited rewards."""
+        options = self._options()
+        data = specification_for(self.declaration(), data, self.gamma, options).credited(data)
+        untested = clone(self).set_params(**asdict(Options()))
         for k in range(fold.max() + 1):
             agent = refitted(untested, data.subset(fold != k))
             yield HeldOut(agent, agent.converged_)

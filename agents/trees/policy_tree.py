@@ -17,6 +17,7 @@ from agents.nuisance.outcome import availability
 from agents.nuisance.q_iteration import Predict
 from agents.nuisance.scores import doubly_robust_scores
 from agents.nuisance.shared_noise import RandomEffects
+from agents.nuisance.specification import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import NonparametricAgent
 from agents.trees.features import features_of
@@ -48,6 +49,7 @@ class PolicyTree(NonparametricAgent):
         correlation: "exchangeable", "independence" or "nested".
         lasting: "auto" runs the specification tests, and warns of what the fit cannot allow for.
             "none" skips them.
+        carryover, spillover: as for `GFQI`.
 
     Attributes:
         rule_: the policy as text, such as "send if steps <= 5000, else none". `evaluate` reads it.
@@ -60,6 +62,8 @@ class PolicyTree(NonparametricAgent):
     budget: float | None = None
     correlation: Structure | RandomEffects = "exchangeable"
     lasting: TestsOption = "auto"
+    carryover: InterferenceOption = "auto"
+    spillover: InterferenceOption = "auto"
 
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
         if whole_number("depth", self.depth) > DEEPEST:

@@ -6,6 +6,7 @@ from typing import Any
 from agents.estimating.correlation import Structure
 from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects
+from agents.nuisance.specification import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
 from agents.trees.states import visits
@@ -34,6 +35,7 @@ class TabularFQI(QLearner):
         budget: the largest share of decisions that may leave the baseline. Those who gain most do.
         lasting: "auto" runs the specification tests, and warns of what the fit cannot allow for.
             "none" skips them.
+        carryover, spillover: as for `GFQI`.
 
     Attributes:
         rho_: the estimated correlation of TD errors within a block.
@@ -47,6 +49,8 @@ class TabularFQI(QLearner):
     correlation: Structure | RandomEffects = "exchangeable"
     budget: float | None = None
     lasting: TestsOption = "auto"
+    carryover: InterferenceOption = "auto"
+    spillover: InterferenceOption = "auto"
 
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
         share = share_seen_once(data)

@@ -9,6 +9,7 @@ from agents.estimating.correlation import Structure
 from agents.nuisance.outcome import takes_weights
 from agents.nuisance.q_iteration import FittedQ, QIteration, decisions_of
 from agents.nuisance.shared_noise import RandomEffects
+from agents.nuisance.specification import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
 from clustered_mdp.common.arrays import BoolArray, FloatArray
@@ -30,6 +31,7 @@ class TreeFQI(QLearner):
         budget: the largest share of decisions that may leave the baseline. Those who gain most do.
         lasting: "auto" runs the specification tests, and warns of what the fit cannot allow for.
             "none" skips them.
+        carryover, spillover: as for `GFQI`.
 
     Attributes:
         rho_: the estimated correlation of TD errors within a block.
@@ -43,6 +45,8 @@ class TreeFQI(QLearner):
     regressor: Any = None
     budget: float | None = None
     lasting: TestsOption = "auto"
+    carryover: InterferenceOption = "auto"
+    spillover: InterferenceOption = "auto"
 
     def _learn(self, data: ClusteredDataset, correlation: RandomEffects) -> None:
         if self.regressor is not None:

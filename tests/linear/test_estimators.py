@@ -11,6 +11,7 @@ from sklearn.neighbors import KNeighborsRegressor
 from sklearn.preprocessing import OneHotEncoder, PolynomialFeatures, SplineTransformer
 from support import rebuilt, simulate
 
+import agents
 from agents import AGTD, FQI, GFQI, Exchangeable, Nested
 from agents.estimating import design
 from agents.linear import solver
@@ -292,3 +293,11 @@ def test_twenty_state_variables(degree):
     assert np.mean(agent.predict(data.states) == (data.states[:, 3] > data.states[:, 17])) > 0.9
     with pytest.raises(ValueError, match="coefficients is past the limit"):
         GFQI(degree=4).fit(data)
+
+
+def test_a_budget_goes_to_those_who_gain_most(tmp_path):
+    data = simulate("quitting", n=40)  # treatment helps nearly all, and the more as the state rises
+    GFQI(budget=0.2).fit(data).save(tmp_path / "policy.json")
+    treated = agents.load(tmp_path / "policy.json").predict(data.states) == 1
+    assert 0.19 < treated.mean() <= 0.2
+    assert data.states[treated].min() > np.quantile(data.states, 0.75)

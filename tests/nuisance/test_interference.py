@@ -159,3 +159,9 @@ def test_so_is_dropout_that_follows_the_action_also_from_a_table():
         assert found.verdict == "gain"
     at_random = evaluate(always, trial("rivals", dropout=0.03))
     assert "dropout-follows-action" not in [each.code for each in at_random.findings]
+
+
+def test_a_policy_tree_serves_the_cluster_too():
+    data = trial("rivals", n=60)
+    assert agents.PolicyTree(depth=1).fit(data).predict(data.states).mean() < 0.2
+    assert agents.PolicyTree(depth=1, spillover="none").fit(data).predict(data.states).mean() > 0.8

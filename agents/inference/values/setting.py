@@ -26,6 +26,8 @@ from clustered_mdp.policies import Policy
 
 # The most coefficients of a Q-function. An adjustment's instruments are weaker, and carry fewer.
 COEFFICIENTS = 256
+# A study's weighted errors mend what its basis misses, and with many rows their noise is small.
+LARGE_STUDY_COEFFICIENTS = 96
 ADJUSTED_COEFFICIENTS = 32
 ADJUSTED_STUDY_COEFFICIENTS = 64
 ADJUSTED_ORDER = 2
@@ -54,7 +56,8 @@ class Setting:
             # All that it does is centre the actions, which here have no random part to centre.
             adjustment = None
         if adjustment is None:
-            basis = modest_basis(data, COEFFICIENTS)
+            is_large_study = data.is_brief and len(data) >= jackknife.MANY_ROWS
+            basis = modest_basis(data, LARGE_STUDY_COEFFICIENTS if is_large_study else COEFFICIENTS)
         else:
             size = ADJUSTED_STUDY_COEFFICIENTS if data.n_stages else ADJUSTED_COEFFICIENTS
             basis = modest_basis(data, size, ADJUSTED_ORDER)

@@ -49,6 +49,7 @@ MOST_BOX_VARIABLES = 16  # of more variables, only the most promising are paired
 LEVEL = 0.01  # at most this is the probability that a family of terms passes for nothing
 PROMISING = 0.75  # a rough statistic must reach this share of its critical value for the exact test
 LEAST_WEIGHT = 0.2  # of the largest standardised slope, for a variable to count in a score
+CHOICES_PER_WEIGHT = 4.0  # raises the critical value by more than a weight gains on noise
 MOST_NOMINEES = 24  # boxes in one round
 LEAST_VARIANCE = 1e-6  # of a stage's errors, as a share of the largest
 MOST_GROUPS = 2**14  # more subjects are pooled, which leaves the variance of a sum as it is
@@ -177,14 +178,16 @@ class Search:
         levels = LEVEL / (sizes * len(self._stages))
         return factors[:, None] * critical_values(levels, self._n_arms)
 
-    def _family_size(self, term: GrownTerm) -> int:
+    def _family_size(self, term: GrownTerm) -> float:
         n_variables = len(self._variables)
         if isinstance(term, Product):
             return len(self._products.terms)
-        # A score is chosen from the data too, so it is tested as strictly as a pair.
-        if len(term.conditions) == 1 and not term.conditions[0].others:
+        n_weights = sum(len(condition.others) for condition in term.conditions)
+        if len(term.conditions) == 1 and not n_weights:
             return n_variables * boxes.N_CUTS
-        return max(math.comb(n_variables, 2), 1) * boxes.N_PAIR_SHAPES
+        # A score of two variables is tested as a pair is. Its further weights are fitted too.
+        of_pairs = max(math.comb(n_variables, 2), 1) * boxes.N_PAIR_SHAPES
+        return of_pairs * CHOICES_PER_WEIGHT ** max(n_weights - 1, 0)
 
     def _promising(
         self, terms: list[GrownTerm], statistics: FloatArray, left: Residuals

@@ -16,6 +16,8 @@ ANSWERS = json.loads((STORED / "v1" / "pickled_answers.json").read_text())
 
 # Defaults that depend on other arguments or on the data are now None, and mean what they meant.
 RESPELT = {
+    "hidden_units=(16, 16)": "hidden_units=None",
+    "n_steps=1000": "n_steps=None",
     "lasting=<auto>": "lasting=None",
     "target_update_interval=20": "target_update_interval=None",
 }

@@ -1,27 +1,35 @@
 """What the neural agents share: standardising, masking, training, checking and saving."""
 
 from abc import abstractmethod
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import KW_ONLY, dataclass, replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
-from agents.base import Agent
-from agents.deep.tensors import private_torch
+from agents.base import ACTING_METHODS, Agent, require_fit
+from agents.deep.one_hot import balancing_weights, is_one_hot, tried_actions
+from agents.deep.schedule import count_backups, effective_horizon, usual_steps
+from agents.deep.tensors import CPU, checked_device, networks, private_torch
 from agents.estimating.correlation import WorkingCorrelation
 from agents.learner import Declaration
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.checks import whole_number
-from clustered_mdp.common.exceptions import warn
+from clustered_mdp.common.exceptions import InputError, warn
+from clustered_mdp.common.files import PathLike, atomic
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.polynomials import standardisation
-from clustered_mdp.common.stored import stored_array
+from clustered_mdp.common.stored import stored_array, stored_texts
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import DIVERGED, ReturnBounds, sample_states
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
+
+if TYPE_CHECKING:
+    from agents.deep.training import Experience
 
 AGAINST_DIVERGENCE = "Lower the learning rate or gamma, or update the target less often."
 
@@ -31,11 +39,19 @@ class DeepAgent(Agent):
     """Trains with states and rewards standardised, as d3rlpy's Huber loss is not free of scale.
 
     `algo_` works in the standardised units, and `q_values` in the original ones.
+
+    Attributes:
+        n_steps_: the gradient steps that it took.
+        learning_curve_: a table by `step`, of the training `loss` and the mean `value`, maxₐ Q.
     """
 
     gamma: float = 0.9
-    n_steps: int = 1000
+    n_steps: int | None = None
     seed: int = 0
+    _: KW_ONLY
+    device: str = "cpu"
+
+    n_steps_ = 1  # until a fit sets it, only for building a config
 
     @abstractmethod
     def _config(self, d3rlpy: Any) -> Any: ...
@@ -44,22 +60,66 @@ class DeepAgent(Agent):
         """None for d3rlpy's own loss."""
         return None
 
-    def _build(self, n_variables: int, n_actions: int) -> Any:
-        algo = self._config(import_d3rlpy()).create(device="cpu:0")
+    def _build(self, n_variables: int, n_actions: int, device: str = CPU) -> Any:
+        algo = self._config(import_d3rlpy()).create(device=device)
         with private_torch(self.seed):
             algo.create_impl((n_variables + self._flagged,), n_actions)
         return algo
 
+    def _copy_on_cpu(self) -> Any:
+        """Policies act on the CPU, so that one trained on a GPU opens anywhere."""
+        twin = self._build(len(self._center), self.algo_.action_size)
+        pairs = zip(networks(twin.impl.modules), networks(self.algo_.impl.modules), strict=True)
+        for copy, original in pairs:
+            copy.load_state_dict(original.state_dict())
+        twin.set_grad_step(self.n_steps_)
+        return twin
+
     # Fitting
 
     def _fit(self, data: ClusteredDataset) -> None:
-        whole_number("n_steps", self.n_steps)
-        import_d3rlpy()
+        config = self._config(import_d3rlpy())
+        device = checked_device(self.device)
+        # NFQ has no such setting, and updates its target at every step.
+        interval = getattr(config, "target_update_interval", 1)
+        horizon = effective_horizon(data, self.gamma)
+        if self.n_steps is None:
+            self.n_steps_ = usual_steps(horizon, interval, len(data), config.batch_size)
+        else:
+            self.n_steps_ = whole_number("n_steps", self.n_steps)
+        self.n_stages_ = data.n_stages
+        self._train(data, device)
+        self._shortfall = self._missing_backups(interval, horizon)
+        if self._shortfall:
+            warn(f"{type(self).__name__} stopped too soon. {self._shortfall}", ConvergenceWarning)
+        self.converged_ = not (self._has_diverged(data) or self._shortfall)
+
+    def _train(self, data: ClusteredDataset, device: str) -> None:
         from agents.deep.training import train
 
-        self._learn_units(data)
-        self._allowed = data.allowed
-        next_allowed = data.allowed.at(data.next_states, data.next_available)
+        experience = self._prepare(data)
+        self.algo_ = self._build(data.states.shape[1], data.n_actions, device)
+        states = sample_states(data)
+        points = []
+        with private_torch(self.seed):
+            for now in train(self.algo_, experience, self._correlation(), self.n_steps_, self.seed):
+                point = {"step": now.step, "loss": now.loss}
+                if self._has_q_values():
+                    point["value"] = self._q_values(states, None).max(axis=1).mean()
+                points.append(point)
+        self.algo_ = self._copy_on_cpu()
+        self.learning_curve_ = pd.DataFrame(points).set_index("step")
+        correlation = now.correlation
+        self.rho_ = 0.0 if correlation is None else float(getattr(correlation, "rho", np.nan))
+
+    def _prepare(self, data: ClusteredDataset) -> "Experience":
+        """Learn the units and the allowed actions, and put the data in those terms."""
+        from agents.deep.training import Experience
+
+        is_table = is_one_hot(data.states)
+        self._learn_units(data, is_table)
+        self._allowed = tried_actions(data) if is_table else data.allowed
+        next_allowed = self._allowed.at(data.next_states, data.next_available)
         arrays = {
             "observations": self._inputs(data.states, data.available),
             "actions": data.actions,
@@ -68,24 +128,34 @@ class DeepAgent(Agent):
             "terminals": data.terminals,
             "barred": np.where(next_allowed, 0, -np.inf),
         }
-        self.algo_ = self._build(data.states.shape[1], data.n_actions)
-        with private_torch(self.seed):
-            correlation = train(
-                self.algo_, arrays, data.blocks, self._correlation(), self.n_steps, self.seed
-            )
-        self.rho_ = 0.0 if correlation is None else float(getattr(correlation, "rho", np.nan))
-        self.converged_ = not self._has_diverged(data)
+        weights = balancing_weights(data.states) if is_table else None
+        # Huber's loss would treat a rare reward, such as a goal's, as an outlier.
+        return Experience(arrays, data.blocks, weights, is_squared=is_table)
 
-    def _learn_units(self, data: ClusteredDataset) -> None:
+    def _learn_units(self, data: ClusteredDataset, is_table: bool) -> None:
         # The network is told of availability only if someone lacks it.
         self._flagged = False
         if data.available is not None and data.next_available is not None:
             self._flagged = not (data.available & data.next_available).all()
         self._center, self._scale, _ = standardisation(data.states)
+        if is_table:  # standardising would make a rare state's input enormous
+            self._center = np.zeros_like(self._center)
+            self._scale = np.ones_like(self._scale)
         # Where episodes can end, shifting the rewards would change the best policy.
         self._reward_center = 0.0 if data.terminals.any() else float(data.rewards.mean())
         spread = np.sqrt(np.mean((data.rewards - self._reward_center) ** 2))
         self._reward_scale = float(spread) or 1.0
+
+    def _missing_backups(self, interval: int, horizon: int) -> str:
+        """Why the training was too short for the horizon, or nothing if it was not."""
+        n_backups = count_backups(self.n_steps_, interval)
+        if n_backups >= horizon or not self._has_q_values():
+            return ""
+        return (
+            f"Q looks only as far ahead as its Bellman backups, which number {n_backups}, and the "
+            f"effective horizon is {horizon} steps. Raise n_steps to {horizon * interval} or more, "
+            f"or lower gamma or target_update_interval, which is {interval}."
+        )
 
     def _has_diverged(self, data: ClusteredDataset) -> bool:
         if not self._has_q_values():
@@ -129,13 +199,46 @@ class DeepAgent(Agent):
         if declared.training is None:
             return declared
         convergence = Finding("convergence", "ok", "Training showed no sign of divergence.")
-        if not self.converged_:
+        if self._shortfall:
+            convergence = Finding(
+                "convergence", "withhold", "Training stopped too soon.", self._shortfall
+            )
+        elif not self.converged_:
             convergence = Finding(
                 "convergence", "withhold", "Training diverged.", AGAINST_DIVERGENCE
             )
         return replace(declared, convergence=convergence)
 
     # Saving
+
+    def save_policy(self, path: PathLike, *, overwrite: bool = False) -> None:
+        """Write `predict` as TorchScript, which `torch.jit.load` opens without this package.
+
+        The module takes a tensor of (N, d) raw states and, optionally, one for `available`. It
+        returns the (N,) actions. The scaling and the allowed actions are inside it.
+        """
+        require_fit(self)
+        from agents.deep.export import Parts, write_script
+
+        if Path(path).suffix != ".pt":
+            raise InputError("save_policy writes TorchScript. Give a path that ends in .pt.")
+        if self._overrides(*ACTING_METHODS):
+            raise InputError(
+                f"{type(self).__name__} acts by code of its own, which the export would leave out. "
+                "Use pickle or joblib."
+            )
+        parts = Parts(
+            impl=self._copy_on_cpu().impl,
+            has_q_values=self._has_q_values(),
+            is_greedy=self.is_greedy,
+            is_flagged=self._flagged,
+            center=self._center,
+            scale=self._scale,
+            allowed=self._allowed,
+            n_stages=self.n_stages_,
+        )
+        with atomic(path, overwrite) as draft:
+            write_script(parts, draft)
 
     def _networks(self) -> list[Any]:
         return [self.algo_.impl.q_function]
@@ -151,6 +254,9 @@ class DeepAgent(Agent):
             "allowed": self._allowed.to_json(),
             "flags": [self._flagged, self.converged_],
             "rho": None if np.isnan(self.rho_) else self.rho_,
+            "steps": self.n_steps_,
+            "shortfall": self._shortfall,
+            "curve": self.learning_curve_.reset_index().to_dict("list"),
             "weights": [tensor.cpu().numpy() for tensor in self._weights()],
         }
 
@@ -162,6 +268,16 @@ class DeepAgent(Agent):
         self._flagged, self.converged_ = stored_array("flags", model["flags"], (2,), bool).tolist()
         self._allowed = AllowedActions.from_json(model["allowed"], self.n_actions_)
         self.rho_ = np.nan if model["rho"] is None else float(stored_array("rho", model["rho"], ()))
+        self.n_steps_ = whole_number("steps", model["steps"])
+        (self._shortfall,) = stored_texts("shortfall", [model["shortfall"]])
+        self.learning_curve_ = stored_curve(model["curve"])
         self.algo_ = self._build(len(self._center), self.n_actions_)
         for tensor, weights in zip(self._weights(), model["weights"], strict=True):
             tensor.copy_(tensor.new_tensor(stored_array("weights", weights, tuple(tensor.shape))))
+
+
+def stored_curve(columns: dict[str, Any]) -> pd.DataFrame:
+    steps = stored_array("curve's step", columns["step"], (None,), int)
+    names = [name for name in ("loss", "value") if name in columns]
+    values = {name: stored_array(f"curve's {name}", columns[name], steps.shape) for name in names}
+    return pd.DataFrame(values, index=pd.Index(steps, name="step"))

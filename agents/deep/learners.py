@@ -15,7 +15,7 @@ from clustered_mdp.common.arrays import Array
 @dataclass(frozen=True)
 class Batch(TorchMiniBatch):
     barred: Any = None  # (n, K): 0, or −∞ for an action that the next state does not allow
-    solve: Callable[[Array], Array] | None = None  # C⁻¹, if the batch holds whole blocks
+    solve: Callable[[Array], Array] | None = None  # C⁻¹, or None for the Huber loss
 
 
 class _Correlated(DQNImpl):
@@ -29,9 +29,8 @@ class _Correlated(DQNImpl):
         if batch.solve is None:
             return super().compute_loss(batch, q_tpn)
         errors = self.td_errors(batch, q_tpn)
-        return DQNLoss(
-            loss=(errors * errors.new_tensor(batch.solve(errors.detach().numpy()))).mean()
-        )
+        solved = batch.solve(errors.detach().cpu().numpy())
+        return DQNLoss(loss=(errors * errors.new_tensor(solved)).mean())
 
 
 class _Masked(DQNImpl):

@@ -1,6 +1,7 @@
 """The training loop: minibatches cut from tensors, of single rows or of whole blocks."""
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -9,11 +10,37 @@ import torch
 
 from agents.deep.learners import Batch
 from agents.estimating.correlation import WorkingCorrelation
-from clustered_mdp.common.arrays import Array
+from clustered_mdp.common.arrays import Array, FloatArray
 from clustered_mdp.common.progress import track
 from clustered_mdp.data.blocks import Blocks
 
 ROWS_FOR_RHO = 4096  # enough to estimate it to about 0.02
+CURVE_POINTS = 20  # enough to see whether a curve has levelled off
+
+
+@dataclass(frozen=True)
+class Experience:
+    """What a network is trained on.
+
+    Attributes:
+        arrays: the fields of a `Batch`, for all rows.
+        weights: each row's chance of being drawn, up to a constant. None for equal chances.
+        is_squared: whether single rows get the squared loss, in place of Huber's.
+    """
+
+    arrays: dict[str, Array]
+    blocks: Blocks
+    weights: FloatArray | None
+    is_squared: bool
+
+
+@dataclass(frozen=True)
+class Progress:
+    """The steps so far, their mean loss since the last report, and the latest correlation."""
+
+    step: int
+    loss: float
+    correlation: WorkingCorrelation | None
 
 
 def whole_blocks(blocks: Blocks, size: int, rng: np.random.Generator) -> Iterator[Array]:
@@ -33,12 +60,48 @@ def whole_blocks(blocks: Blocks, size: int, rng: np.random.Generator) -> Iterato
         yield from np.split(rows, cuts[:-1])
 
 
+def weighted_blocks(
+    blocks: Blocks, weights: FloatArray, size: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """As `whole_blocks`, but each block is drawn in proportion to its rows' total weight."""
+    members = np.split(np.argsort(blocks.index, kind="stable"), np.cumsum(blocks.sizes)[:-1])
+    totals = blocks.sums(weights)
+    n_blocks = max(round(size / np.average(blocks.sizes, weights=totals)), 1)
+    for drawn in single_rows(len(members), totals, n_blocks, rng):
+        # A block that stood twice in a batch would be taken for one of twice the size.
+        yield np.concatenate([members[block] for block in np.unique(drawn)])
+
+
+def single_rows(
+    n_rows: int, weights: FloatArray | None, size: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    """Batches without end, drawn with replacement."""
+    if weights is None:
+        while True:
+            yield rng.integers(n_rows, size=size)
+    cumulative = np.cumsum(weights)
+    while True:
+        yield np.searchsorted(cumulative, cumulative[-1] * rng.random(size))
+
+
+def _batches(
+    experience: Experience, by_block: bool, size: int, rng: np.random.Generator
+) -> Iterator[Array]:
+    blocks = experience.blocks
+    if not by_block:
+        return single_rows(len(blocks.index), experience.weights, size, rng)
+    if experience.weights is None:
+        return whole_blocks(blocks, size, rng)
+    return weighted_blocks(blocks, experience.weights, size, rng)
+
+
 def _batch(tensors: dict[str, torch.Tensor], rows: Array, solve: Any = None) -> Batch:
-    picked = {name: x.index_select(0, torch.from_numpy(rows)) for name, x in tensors.items()}
+    device = tensors["rewards"].device
+    index = torch.from_numpy(rows).to(device)
+    picked = {name: x.index_select(0, index) for name, x in tensors.items()}
     unused = dict.fromkeys(("next_actions", "returns_to_go"), picked["rewards"])
-    return Batch(
-        **picked, **unused, intervals=torch.ones(len(rows), 1), device="cpu:0", solve=solve
-    )
+    intervals = torch.ones(len(rows), 1, device=device)
+    return Batch(**picked, **unused, intervals=intervals, device=str(device), solve=solve)
 
 
 def _solve(correlation: WorkingCorrelation, blocks: Blocks, errors: Array) -> Array:
@@ -47,29 +110,33 @@ def _solve(correlation: WorkingCorrelation, blocks: Blocks, errors: Array) -> Ar
 
 def _td_errors(impl: Any, batch: Batch) -> Array:
     with torch.no_grad():
-        return impl.td_errors(batch, impl.compute_target(batch)).numpy().astype(float)
+        return impl.td_errors(batch, impl.compute_target(batch)).cpu().numpy().astype(float)
 
 
 def train(
     algo: Any,
-    arrays: dict[str, Array],
-    blocks: Blocks,
+    experience: Experience,
     correlation: WorkingCorrelation | None,
     n_steps: int,
     seed: int,
-) -> WorkingCorrelation | None:
-    """With a correlation, it is estimated anew at each update of the target, and returned."""
-    tensors = {
-        n: torch.tensor(x.reshape(len(x), -1), dtype=torch.float32) for n, x in arrays.items()
-    }
+) -> Iterator[Progress]:
+    """Train, with reports at even intervals. A correlation is estimated at each target update."""
     impl = algo.impl
+    blocks = experience.blocks
+    tensors = {
+        name: torch.tensor(x.reshape(len(x), -1), dtype=torch.float32, device=impl.device)
+        for name, x in experience.arrays.items()
+    }
     rng = np.random.default_rng(seed)
-    batches = whole_blocks(blocks, algo.batch_size, rng)
+    batches = _batches(experience, correlation is not None, algo.batch_size, rng)
     samples = whole_blocks(blocks, ROWS_FOR_RHO, rng)
+    reported = {n_steps * (point + 1) // CURVE_POINTS for point in range(CURVE_POINTS)}
+    losses = []
     impl.modules.set_train()
     for step in track(range(n_steps), type(algo).__name__, n_steps):
         if correlation is None:
-            batch = _batch(tensors, rng.integers(len(blocks.index), size=algo.batch_size))
+            identity = np.asarray if experience.is_squared else None
+            batch = _batch(tensors, next(batches), identity)
         else:
             if step % algo.config.target_update_interval == 0:
                 rows = next(samples)
@@ -77,6 +144,9 @@ def train(
                 correlation = correlation.estimate(errors - errors.mean(), blocks.take(rows), 1)
             rows = next(batches)
             batch = _batch(tensors, rows, partial(_solve, correlation, blocks.take(rows)))
-        impl.inner_update(batch, step)
-    algo.set_grad_step(n_steps)
-    return correlation
+        metrics = impl.inner_update(batch, step)
+        losses.append(metrics["loss"] if "loss" in metrics else metrics["critic_loss"])
+        if step + 1 in reported:
+            yield Progress(step + 1, float(np.mean(losses)), correlation)
+            losses.clear()
+            impl.modules.set_train()  # d3rlpy's predictions switch it off

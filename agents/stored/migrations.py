@@ -14,6 +14,8 @@ Content = dict[str, Any]
 # How version 2 described a working correlation that was given as an object.
 DESCRIBED = re.compile(r"custom (Exchangeable|Nested)\((.*)\)")
 FIELD = re.compile(r"(\w+)=(?:np\.\w+\()?(?:'(\w+)'|([-+.\de]+))")
+# A deep agent kept no learning curve before version 3.
+NO_CURVE: Content = {"step": [], "loss": [], "value": []}
 
 
 def migrated(content: Content) -> Content:
@@ -67,6 +69,8 @@ def _from_version_2(content: Content) -> Content:
         model["arms"] = arms | {"allowed": allowed.to_json()}
     else:
         model["allowed"] = allowed_of_table(model["possible"], n_actions).to_json()
+        model |= {"steps": parameters["n_steps"], "shortfall": "", "curve": NO_CURVE}
+        model["layers"] = parameters.get("hidden_units")
     return content | {"parameters": parameters, "model": model}
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from agents.base import Agent
 from agents.deep import adapter, dqn
+from agents.deep.base import stored_curve
 from agents.estimating.arms import Arms
 from agents.estimating.basis import Basis, Polynomials
 from agents.estimating.stages import Staged
@@ -77,6 +78,10 @@ def _upgrade_deep(agent: Agent, state: State) -> None:
         state = {"_flagged": False, "converged_": True, "rho_": np.nan} | state
         possible = state.pop("_possible", None)
         state["_allowed"] = migrations.allowed_of_table(possible, state["n_actions_"])
+        state["learning_curve_"] = stored_curve(migrations.NO_CURVE)
+        state |= {"n_steps_": state["n_steps"], "_shortfall": ""}
+        if "hidden_units" in state:
+            state["_layers"] = tuple(state["hidden_units"])
     agent.__dict__.update(state)
 
 

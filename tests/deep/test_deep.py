@@ -15,7 +15,7 @@ pytestmark = needs("d3rlpy")
 
 def test_a_batch_holds_whole_blocks_and_its_loss_is_the_dense_one():
     data = simulate(n=4, sizes=[1, 7, 3, 30], horizon=3)
-    impl = DQN(n_steps=1).fit(data).algo_.impl
+    impl = DQN(0, n_steps=1).fit(data).algo_.impl
     import torch
 
     from agents.deep.learners import Batch
@@ -81,7 +81,7 @@ def test_availability_and_actions_never_taken_are_respected(tmp_path):
 @pytest.mark.parametrize("name", ["DiscreteBCQConfig", "DiscreteSACConfig", "DiscreteBCConfig"])
 def test_any_algorithm_saves_and_loads_whole(name, tmp_path):
     algos, data = import_d3rlpy().algos, simulate()
-    (agent := D3RLPy(n_steps=20, config=getattr(algos, name)())).fit(data).save(
+    (agent := D3RLPy(0, n_steps=20, config=getattr(algos, name)())).fit(data).save(
         tmp_path / "policy.json"
     )
     states = np.linspace(-100, 100, 200)

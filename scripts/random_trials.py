@@ -35,8 +35,29 @@ SEEDS = range(190_000, 190_300)  # the methods were tuned on seeds below 2,000
 STANDARD_SIZE = (20, 10, 30)  # clusters, subjects in each, and steps
 REAL_GAIN = 0.05  # standard deviations of the reward, per step
 HARMFUL = -0.005  # a smaller loss is within the error of the simulated truth
-TRUTH_SUBJECTS = 1500
+TRUTH_ROWS = 75_000
 TRUTH_STEPS = 50
+
+
+# The populations of trials.
+STANDARD = "micro-randomised, 20 clusters of 10 over 30 steps"
+ANY_SIZE = "micro-randomised, any size"
+OTHER_DESIGNS = "SMARTs, arms, stepped wedges and crossovers"
+
+
+def smart(states: Any, time: int) -> Any:
+    """At the second stage only the non-responders, whose state is low, are randomised again."""
+    treated = np.where((time > 0) & (states[:, :1] > 0), 0, 0.5)
+    return np.hstack([1 - treated, treated])
+
+
+DESIGNS: dict[str, Callable[..., Any]] = {
+    "SMART": smart,
+    "arms by subject": lambda states: np.arange(len(states)) % 2,
+    "arms by cluster": lambda states, clusters: clusters % 2,
+    "stepped wedge": lambda states, time, clusters: time > clusters % 4,
+    "crossover": lambda states, time: (np.arange(len(states)) + time) % 2,
+}
 
 
 @dataclass(frozen=True)
@@ -54,7 +75,7 @@ class Trial:
         return 1.0 if self.scenario.stages else GAMMA
 
 
-def draw_trial(seed: int, any_size: bool) -> Trial:
+def draw_trial(seed: int, population: str) -> Trial:
     rng = np.random.default_rng(seed)
     ingredients = []
 
@@ -67,7 +88,12 @@ def draw_trial(seed: int, any_size: bool) -> Trial:
         return rng.uniform(-largest, largest, size)
 
     n_clusters, cluster_size, n_steps = STANDARD_SIZE
-    if any_size:
+    design = rng.choice(list(DESIGNS)).item() if population == OTHER_DESIGNS else None
+    if design:
+        ingredients.append(design)
+        n_clusters = 30
+        n_steps = 2 if design in ("SMART", "crossover") else 5
+    if population == ANY_SIZE:
         n_clusters = rng.choice([8, 15, 30, 60])
         cluster_size = rng.choice([1, 3, 8, 25])
         n_steps = rng.choice([10, 20, 50])
@@ -75,7 +101,7 @@ def draw_trial(seed: int, any_size: bool) -> Trial:
     if has("unequal clusters", 0.3):
         cluster_sizes = rng.integers(1, 2 * cluster_size, n_clusters)
     n_variables = rng.choice([1, 1, 2, 4])
-    n_actions = 3 if has("three actions", 0.2) else 2
+    n_actions = 3 if not design and has("three actions", 0.2) else 2
 
     memory = rng.uniform(0.2, 0.8, n_variables)
     pushes = np.zeros((n_actions, n_variables))
@@ -124,7 +150,9 @@ def draw_trial(seed: int, any_size: bool) -> Trial:
         spillover["later"] = sizeable(0.9)
     if has("dropout", 0.2):
         fields["dropout"] = np.append(0.005, rng.uniform(0.005, 0.05, n_actions - 1))
-    if has("a study that ends", 0.12):
+    if design:
+        fields["stages"] = n_steps
+    elif has("a study that ends", 0.12):
         fields["stages"] = n_steps = int(rng.choice([3, n_steps]))
 
     scenario = Scenario(
@@ -141,6 +169,9 @@ def draw_trial(seed: int, any_size: bool) -> Trial:
         spillover=Spillover(**spillover) if spillover else None,
         **fields,
     )
+    if design:
+        sizes = cluster_sizes.tolist()
+        return Trial(scenario, DESIGNS[design], sizes, n_steps, 1.0, False, ", ".join(ingredients))
     log_odds = rng.uniform(-0.7, 0.3)
     leaning = sizeable(0.7) if has("behaviour follows the state", 0.3) else 0
 
@@ -163,6 +194,8 @@ def draw_trial(seed: int, any_size: bool) -> Trial:
 
 def when_available(probabilities_at: Callable[..., Any], availability: float) -> Callable[..., Any]:
     """The same policy for subjects who are unavailable at random, and then get the baseline."""
+    if availability == 1:
+        return probabilities_at
 
     def policy(states: Any) -> Any:
         probabilities = availability * probabilities_at(states)
@@ -181,6 +214,12 @@ def run(trial: Trial, seed: int) -> ClusteredDataset:
     )
     if trial.availability < 1:
         data = with_availability(data, trial, np.random.default_rng(seed + 1))
+    if trial.behaviour is smart:  # as its owner would record it
+        data = replace(
+            data,
+            available=(data.stages == 0) | (data.states[:, 0] <= 0),
+            next_available=data.next_states[:, 0] <= 0,
+        )
     return data if trial.records_probabilities else replace(data, probabilities=None)
 
 
@@ -201,21 +240,24 @@ def with_availability(data: ClusteredDataset, trial: Trial, rng: Any) -> Cluster
 
 def true_gain(trial: Trial, agent: GFQI) -> float:
     def probabilities_at(states: Any) -> Any:
-        return np.eye(trial.scenario.n_actions)[agent.predict(states)]
+        available = None
+        if trial.behaviour is smart:
+            available = (states[:, -1] == 1) | (states[:, 0] <= 0)
+        return np.eye(trial.scenario.n_actions)[agent.predict(states, available)]
 
     return monte_carlo_value(
         when_available(probabilities_at, trial.availability),
         trial.scenario,
         trial.gamma,
         minus=when_available(trial.behaviour, trial.availability),
-        n_subjects=TRUTH_SUBJECTS if trial.scenario.stages != 3 else 5 * TRUTH_SUBJECTS,
+        n_subjects=TRUTH_ROWS // (trial.scenario.stages or TRUTH_STEPS),
         horizon=trial.scenario.stages or TRUTH_STEPS,
         cluster_size=trial.cluster_sizes,
     ).discounted
 
 
-def one_trial(any_size: bool, seed: int) -> list[dict[str, Any]]:
-    trial = draw_trial(seed, any_size)
+def one_trial(population: str, seed: int) -> list[dict[str, Any]]:
+    trial = draw_trial(seed, population)
     data = run(trial, seed)
     agent = GFQI(trial.gamma).fit(data)
     found = evaluate(agent, data)
@@ -224,7 +266,7 @@ def one_trial(any_size: bool, seed: int) -> list[dict[str, Any]]:
     unit = data.rewards.std() * (trial.scenario.stages or 1 / (1 - GAMMA))
     gain = found.differences.loc["behaviour"]
     row = {
-        "sizes": "any" if any_size else "20 clusters of 10, 30 steps",
+        "population": population,
         "seed": seed,
         "ingredients": trial.ingredients,
         "verdict": found.verdict,
@@ -241,6 +283,7 @@ def one_trial(any_size: bool, seed: int) -> list[dict[str, Any]]:
 def scores(trials: pd.DataFrame) -> pd.Series:
     truth = trials["truth"]
     says_gain = trials["verdict"] == "gain"
+    is_withheld = trials["verdict"] == "withheld"
     checked = trials.dropna(subset="check lower")
     return pd.Series(
         {
@@ -248,19 +291,20 @@ def scores(trials: pd.DataFrame) -> pd.Series:
             "harmful called a gain": (says_gain & (truth < HARMFUL)).mean(),
             "real gains": (truth > REAL_GAIN).sum(),
             "real gains found": says_gain[truth > REAL_GAIN].mean(),
-            "gain covered": truth.between(trials["lower"], trials["upper"]).mean(),
+            "gain covered": truth.between(trials["lower"], trials["upper"])[~is_withheld].mean(),
             "check covers": checked["truth"]
             .between(checked["check lower"], checked["check upper"])
             .mean(),
-            "withheld": (trials["verdict"] == "withheld").mean(),
+            "withheld": is_withheld.mean(),
         }
     )
 
 
 def main() -> None:
-    trials = gather(one_trial, product([False, True], SEEDS))
+    trials = gather(one_trial, product([STANDARD, ANY_SIZE, OTHER_DESIGNS], SEEDS))
     publish(
-        "random_trials", trials.groupby("sizes").apply(scores, include_groups=False).reset_index()
+        "random_trials",
+        trials.groupby("population", sort=False).apply(scores, include_groups=False).reset_index(),
     )
 
 

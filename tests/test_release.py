@@ -105,6 +105,23 @@ def test_a_scenario_of_format_version_3_opens_whole():
     assert (len(data), data.rewards.sum()) == (427, pytest.approx(-162.837070))
 
 
+@pytest.mark.parametrize("name", ["smart_policy", "dosed_policy", "policy_tree", "table"])
+def test_policies_of_format_version_3_give_their_actions(name):
+    expected = json.loads((STORED / "v3" / "answers.json").read_text())[name]
+    policies = [agents.load(STORED / "v3" / f"{name}.json")]
+    if name == "smart_policy":
+        policies.append(joblib.load(STORED / "v3" / "pickled.pkl"))
+    for policy in policies:
+        assert policy.predict(expected["states"]).tolist() == expected["actions"]
+
+
+@pytest.mark.parametrize("name", ["smart.npz", "smart.csv"])
+def test_a_dataset_of_format_version_3_keeps_its_allowed_actions(name):
+    data = ClusteredDataset.load(STORED / "v3" / name)
+    assert (len(data), data.n_stages) == (120, 2)
+    assert sorted(data.allowed.masks.sum(axis=1)) == [1, 2, 2]
+
+
 PICKLES = STORED / "v2" / "pickles"
 PICKLED_LINEAR = ["cautious", "short", "traits", "steps", "study", "kernel", "splines", "loaded"]
 PICKLED_DEEP = [pytest.param(name, marks=needs("d3rlpy")) for name in ("cql", "bcq")]

@@ -139,12 +139,13 @@ def specify(data: ClusteredDataset, gamma: float, options: Options) -> Specifica
     interference = None
     credit = None
     if "auto" in (options.carryover, options.spillover):
-        interference = InterferenceTests.of(data, tests, recorded, gamma)
+        interference = InterferenceTests.of(data, tests.residuals, tests, recorded, gamma)
         credit = _credit(interference, gamma, options)
     if interference and credit:
         # A dose looks like a subject effect that fades, so ask about those again without it.
         tests_again = HeterogeneityTests(tests.residuals.with_rewards(credit.data.rewards))
-        credit_again = _credit(interference.given(tests_again), gamma, options)
+        again = InterferenceTests.of(data, tests.residuals, tests_again, recorded, gamma)
+        credit_again = _credit(again, gamma, options)
         if credit_again:
             credit = credit_again
             interference = credit.tests
@@ -167,7 +168,9 @@ def with_interference(
     if specification.interference:
         return specification
     tests = HeterogeneityTests(Residuals.of(data))
-    interference = InterferenceTests.of(data, tests, recorded_propensities(data), gamma)
+    interference = InterferenceTests.of(
+        data, tests.residuals, tests, recorded_propensities(data), gamma
+    )
     return replace(specification, interference=interference)
 
 

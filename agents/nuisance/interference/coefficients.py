@@ -67,12 +67,14 @@ class Coefficients:
         influence: (n, 2, q) each sampled row's part in their errors.
         rows: (n,) the positions of those rows in the dataset.
         bias: (d, 2, q) how they would move with the bias in each state variable's slope.
+        direct_effects: (k,) each treatment's own mean effect, on the two outcomes together.
     """
 
     values: FloatArray
     influence: FloatArray
     rows: IntArray
     bias: FloatArray
+    direct_effects: FloatArray
 
     @property
     def estimable(self) -> BoolArray:
@@ -112,7 +114,7 @@ class ExposureRegression:
         bias = np.zeros((data.states.shape[1], *shape))
         kept = self._estimable
         scale = data.rewards.std()
-        for outcome, (y, counts) in enumerate(self._outcomes() if len(kept) else ()):
+        for outcome, (y, counts) in enumerate(self._outcomes if len(kept) else ()):
             columns = self._controls.beside(self._exposures.only(kept))
             columns = Columns(columns.x * counts[:, None], columns.z * counts[:, None])
             errors = (y - columns.x @ (columns.solver() @ y)) * counts
@@ -131,7 +133,7 @@ class ExposureRegression:
             n_blocks = self.exposures.n_shared_blocks
             inflation = np.sqrt(n_blocks / (n_blocks - BETWEEN_BLOCK_DEGREES))
             influence[..., self.exposures.of_kind(*SPILL_OVER)] *= inflation
-        return Coefficients(values, influence, self.residuals.rows, bias)
+        return Coefficients(values, influence, self.residuals.rows, bias, self._direct_effects())
 
     # The rows
 
@@ -201,6 +203,7 @@ class ExposureRegression:
 
     # The outcomes
 
+    @cached_property
     def _outcomes(self) -> list[tuple[FloatArray, FloatArray]]:
         """The reward and the value of the next state, each with the rows in which it counts."""
         data = self.residuals.data
@@ -216,11 +219,11 @@ class ExposureRegression:
         others = self._transformed(np.column_stack([treated, np.ones(len(treated))]))
         return self._states.beside(others).beside(self._exposures.only(self._estimable))
 
-    @cached_property
-    def direct_effects(self) -> FloatArray:
-        """(k,) each treatment's mean effect on the two outcomes together, in the reward's units."""
+    def _direct_effects(self) -> FloatArray:
+        if not len(self._estimable):  # there is nothing to set them against
+            return np.zeros(len(self.exposures.shares))
         data = self.residuals.data
-        total = sum(y * counts for y, counts in self._outcomes())
+        total = sum(y * counts for y, counts in self._outcomes)
         coefficients = (self._linear_model.solver() @ total)[data.states.shape[1] :]
         return data.rewards.std() * coefficients[: len(self.exposures.shares)]
 

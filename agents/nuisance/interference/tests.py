@@ -3,7 +3,7 @@
 Each is a Wald test of some exposures' coefficients, with a variance by cluster or by block.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -20,6 +20,7 @@ from agents.nuisance.interference.coefficients import (
 )
 from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Exposures, Kind
 from agents.nuisance.propensity import PropensityModel, Recorded
+from agents.nuisance.residuals import Residuals
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums
 from clustered_mdp.data.autocorrelation import significant, z_scores
@@ -55,39 +56,35 @@ class Route(NamedTuple):
 class InterferenceTests:
     """Masks over the coefficients are (2, q): an outcome by an exposure."""
 
-    regression: ExposureRegression
+    exposures: Exposures
+    coefficients: Coefficients
     propensity: PropensityModel | None  # if the actions were randomised
     # Whether a block's actions go together. A confounder that it shares would look like spill-over.
     actions_cluster: bool
 
     @staticmethod
     def of(
-        data: ClusteredDataset, tests: HeterogeneityTests, recorded: Recorded, gamma: float
+        data: ClusteredDataset,
+        residuals: Residuals,
+        tests: HeterogeneityTests,
+        recorded: Recorded,
+        gamma: float,
     ) -> "InterferenceTests":
-        exposures = Exposures(data, tests.data, tests.residuals.rows)
+        """`residuals` are those of the data. The `tests` may be of other rewards in its rows."""
+        exposures = Exposures(data, residuals.data, residuals.rows)
         propensity = None
         random_parts = None
         if recorded.probabilities is not None or not tests.actions_follow_history:
-            propensity = tests.residuals.propensity.with_recorded(recorded.probabilities)
+            propensity = residuals.propensity.with_recorded(recorded.probabilities)
             of_arms = exposures.treatments_of_actions[propensity.arms.actions]
             random_parts = propensity.centred_in_pieces(data).T @ (of_arms[1:] - of_arms[0])
-        regression = ExposureRegression(exposures, tests.residuals, tests, random_parts, gamma)
-        unexplained = tests.residuals.of_actions
+        regression = ExposureRegression(exposures, residuals, tests, random_parts, gamma)
+        unexplained = residuals.of_actions
         if recorded.probabilities is not None and random_parts is not None:
-            unexplained = random_parts[tests.residuals.rows]
-        return InterferenceTests(regression, propensity, _go_together(unexplained, tests))
-
-    def given(self, tests: HeterogeneityTests) -> "InterferenceTests":
-        """The same tests, for other findings on subject and cluster effects in the same rows."""
-        return replace(self, regression=replace(self.regression, tests=tests))
-
-    @property
-    def exposures(self) -> Exposures:
-        return self.regression.exposures
-
-    @cached_property
-    def coefficients(self) -> Coefficients:
-        return self.regression.coefficients()
+            unexplained = random_parts[residuals.rows]
+        return InterferenceTests(
+            exposures, regression.coefficients(), propensity, _go_together(unexplained, tests)
+        )
 
     @property
     def data(self) -> ClusteredDataset:
@@ -165,7 +162,7 @@ class InterferenceTests:
         for route in self.found:
             effects = self.effects(route)
             largest = np.abs(effects).argmax()
-            offset = -self.regression.direct_effects[largest] / effects[largest]
+            offset = -self.coefficients.direct_effects[largest] / effects[largest]
             if self.p_value(*route) < BEYOND_DOUBT or offset > LEAST_OFFSET:
                 routes.append(route)
         return routes

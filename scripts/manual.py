@@ -24,7 +24,7 @@ MEMBERS = {
     ],
     "Scenario": ["from_dataset", "load", "save"],
     "GFQI": [*AGENT, "contrast", "summary"],
-    "DQN": AGENT,
+    "DQN": [*AGENT, "save_policy"],
     "WorkingCorrelation": ["estimate", "solve"],
     "Study": ["load"],
 }

@@ -18,7 +18,9 @@ from clustered_mdp import ClusteredDataset, regret
 DEEP = [CQL, DQN, DoubleDQN]
 EVERY = [FQI(), AGTD(), GFQI(), GFQI(degree=2), GFQI(degree="cv")]
 EVERY += [TreeFQI(0.5), TabularFQI(0.5), PolicyTree(0.5)]
-EVERY += [pytest.param(kind(n_steps=20), marks=needs("d3rlpy")) for kind in DEEP]
+EVERY += [
+    pytest.param(kind(n_steps=20, target_update_interval=2), marks=needs("d3rlpy")) for kind in DEEP
+]
 DEGREES = pytest.mark.parametrize("degree", [2, "cv", "auto"])
 
 

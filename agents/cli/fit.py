@@ -25,6 +25,8 @@ AGENT_OPTIONS = (
     "degree",
     "depth",
     "budget",
+    "n_steps",
+    "device",
     "variance",
     "correlation",
     "phi_star",
@@ -59,6 +61,10 @@ def fit(
     ] = None,
     budget: Annotated[
         float | None, typer.Option(help="The largest share of decisions that leave the baseline.")
+    ] = None,
+    n_steps: Annotated[int | None, typer.Option(help="A deep agent's gradient steps.")] = None,
+    device: Annotated[
+        str | None, typer.Option(help="Where a deep agent trains: cpu or cuda.")
     ] = None,
     variance: Annotated[str | None, typer.Option(help="model or constant.")] = None,
     correlation: options.Correlation = None,

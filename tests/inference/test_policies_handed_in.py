@@ -144,7 +144,10 @@ def test_a_bug_is_not_taken_for_a_withheld_verdict(monkeypatch):
 
 @pytest.mark.parametrize(
     "agent",
-    [GFQI(phi_star="kernel"), pytest.param(agents.CQL(n_steps=30), marks=needs("d3rlpy"))],
+    [
+        GFQI(phi_star="kernel"),
+        pytest.param(agents.CQL(n_steps=30, target_update_interval=2), marks=needs("d3rlpy")),
+    ],
     ids=str,
 )
 def test_any_of_our_agents_is_diagnosed_reported_and_pickled(agent, tmp_path):

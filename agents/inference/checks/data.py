@@ -45,13 +45,22 @@ def heterogeneity(lasting: Lasting, data: ClusteredDataset) -> list[Finding]:
     message = f"{lasting.message} {lasting.caution}".strip()
     if not message:
         return []
-    if NOT_RANDOMISED_ANEW in lasting.caution and is_randomised_once(data):
+    if NOT_RANDOMISED_ANEW in lasting.caution and _has_assigned_arms(data):
         message = (
-            f"{lasting.message} Subjects keep to their arm, so arms are compared between them."
+            f"{lasting.message} Subjects keep to their arm, so the arms are compared between "
+            "subjects. That is right if the arms were randomised."
         )
     elif lasting.caution:
         return [Finding("heterogeneity", "caution", message, statistic=len(lasting.found))]
     return [Finding("heterogeneity", "ok", message, statistic=len(lasting.found))]
+
+
+def _has_assigned_arms(data: ClusteredDataset) -> bool:
+    """Subjects who keep to one action may have chosen it, unless something shows a design."""
+    blocks = data.blocks
+    alike_pairs = Blocks(number_groups(blocks.index, data.actions)).pairs
+    is_by_cluster = 0 < blocks.pairs == alike_pairs
+    return (is_by_cluster or data.probabilities is not None) and is_randomised_once(data)
 
 
 def clusters(data: ClusteredDataset) -> Finding:

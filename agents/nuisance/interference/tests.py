@@ -39,6 +39,8 @@ LEVELS: dict[tuple[Kind, int], float] = {
 }
 # A policy's regret is often under 1% of a random one's, so it can afford very few false alarms.
 BEYOND_DOUBT = 0.0002
+# An estimate above the reward's whole standard deviation comes mostly from data that say little.
+LEVEL_IF_HUGE = 1e-6
 LEAST_OFFSET = 0.3  # the direct effect, as a share of the indirect one that works against it
 # In standard deviations of the reward, at full exposure. On large data, less than this can come
 # from the errors of the basis.
@@ -152,20 +154,20 @@ class InterferenceTests:
 
     @cached_property
     def to_act_on(self) -> list[Route]:
-        """The routes that fits and values allow for. The others only widen a value's interval.
+        """The routes that fits and values allow for. The others only widen a value's interval."""
+        return [route for route in self.found if self.p_value(*route) < self._level_to_act(route)]
 
-        Acting on a false alarm can ruin a good policy. So the evidence must be beyond doubt, unless
-        the effect is of the likeliest and most harmful kind: one that takes back a direct effect,
-        and is not out of proportion to it.
-        """
-        routes = []
-        for route in self.found:
-            effects = self.effects(route)
-            largest = np.abs(effects).argmax()
-            offset = -self.coefficients.direct_effects[largest] / effects[largest]
-            if self.p_value(*route) < BEYOND_DOUBT or offset > LEAST_OFFSET:
-                routes.append(route)
-        return routes
+    def _level_to_act(self, route: Route) -> float:
+        """Acting on a false alarm can ruin a good policy, so the unlikely needs more evidence."""
+        effects = self.effects(route)
+        largest = np.abs(effects).argmax()
+        if abs(effects[largest]) > self.data.rewards.std():
+            return LEVEL_IF_HUGE
+        # The likeliest harm that is hard to see: treatment that moves a benefit between mates.
+        offset = -self.coefficients.direct_effects[largest] / effects[largest]
+        if route.kind in SPILL_OVER and route.outcome == REWARD and offset > LEAST_OFFSET:
+            return LEVELS[route]
+        return BEYOND_DOUBT
 
     def to_allow_for(self, carry_over: bool, spill_over: bool) -> BoolArray:
         """The coefficients to act on, if wanted. An interaction brings its main effect."""

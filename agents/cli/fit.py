@@ -93,7 +93,7 @@ def fit(
 ) -> None:
     """Learn a policy from a table or a dataset, and report how far to trust it."""
     from agents.estimating.jackknife import Over
-    from agents.inference.examination import analysis_of, examine
+    from agents.inference.examination import examine
     from agents.loading import POLICY_FILE
 
     learner = _learner(agent, context)
@@ -120,10 +120,8 @@ def fit(
             toml.write(context, out / toml.FILE, overwrite)
         examination = examine(learner, dataset, over, evaluate, begin)
         analysis = None
-        if out or (evaluate and dataset.is_brief):  # from the table, as `effects` would read it
-            analysis = analysis_of(
-                data if columns else dataset, dataset.is_brief, over, strata=strata, **columns
-            )
+        if out or (evaluate and dataset.is_brief):
+            analysis = _analysis(data, columns, dataset, over, strata)
         if out:
             from agents.report.page import render
 
@@ -151,6 +149,22 @@ def _read(path: Path, columns: dict[str, Any]) -> "ClusteredDataset":
     if "/" in columns["action"] or not is_randomised_once(dataset):
         return dataset
     return options.dataset(path, columns | {"lag": [*lags, columns["action"]]})
+
+
+def _analysis(
+    path: Path, columns: dict[str, Any], dataset: "ClusteredDataset", over: str, strata: bool
+) -> "Analysis | None":
+    """As `effects` gives it. That reads the table anew, unless the dataset has all of its rows."""
+    from agents.inference.examination import analysis_of
+
+    has_all_rows = dataset.intake is None or dataset.intake.rows == len(dataset)
+    schema = dataset.schema
+    has_added_lag = schema is not None and any(
+        each.lagged and each.column not in columns.get("lag", []) for each in schema.variables
+    )
+    if not columns or (has_all_rows and not has_added_lag):
+        return analysis_of(dataset, dataset.is_brief, over, strata=strata)
+    return analysis_of(path, dataset.is_brief, over, strata=strata, **columns)
 
 
 def _learner(name: str, context: typer.Context) -> "Agent":

@@ -41,10 +41,12 @@ def shuffled_ranks(data: ClusteredDataset, groups: IntArray) -> IntArray:
     The order comes from the late digits of each group's standardised states and rewards. So it
     does not depend on labels, on the order of the rows or on units.
     """
-    values = np.column_stack([data.states, data.rewards])
-    center, scale, _ = standardisation(values)
-    z = (values - center) / scale
-    row_digests = np.sqrt(2) * z[:, -1] + (z**2).sum(axis=1)
+    row_digests = np.zeros(len(data))
+    for column in (*data.states.T, data.rewards):  # one at a time, so as to copy no large array
+        center, scale, _ = standardisation(column[:, None])
+        z = (column - center) / scale
+        row_digests += z**2
+    row_digests += np.sqrt(2) * z  # the reward's, whose sign then counts too
     group_digests = np.bincount(groups, row_digests) / np.bincount(groups)
     keys = (SCRAMBLING_FACTOR * group_digests + SCRAMBLING_OFFSET) % 1
     order = np.argsort(np.round(keys, KEY_DECIMALS), kind="stable")

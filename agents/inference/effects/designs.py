@@ -177,7 +177,8 @@ class Study:
             rows = np.unique(blocks.index, return_index=True)[1]
             means = blocks.spread(blocks.sums(data.rewards) / blocks.sizes)
             data = replace(data, rewards=means, subjects=data.cluster_index).subset(rows)
-        return HeterogeneityTests(Residuals.of(replace(data, next_states=0 * data.states)))
+        no_states = np.broadcast_to(0.0, data.states.shape)
+        return HeterogeneityTests(Residuals.of(replace(data, next_states=no_states)))
 
     @cached_property
     def compares_within(self) -> bool:

@@ -18,17 +18,17 @@ from typing import NamedTuple
 import numpy as np
 
 from agents.estimating.arms import arm_weights
-from agents.estimating.basis import in_pieces
-from agents.estimating.linalg import residuals
+from agents.estimating.basis import graded_basis, in_pieces
+from agents.estimating.linalg import COLLINEAR
 from agents.inference.values.choices import Choices
 from agents.inference.values.credited import Replay
 from agents.inference.values.estimator import Estimate
 from agents.inference.values.functionals import jackknifed
 from agents.nuisance.filters import LEAST_SHARE_SEEN
 from agents.nuisance.propensity import FLOOR
-from clustered_mdp.common.arrays import Array, FloatArray
-from clustered_mdp.common.polynomials import standardisation
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.series import LONGEST
 
 # Rewards are followed until the discount has fallen to this: 13 steps at γ = 0.9. Effects fade too,
@@ -36,6 +36,7 @@ from clustered_mdp.data.series import LONGEST
 DISCOUNT_LEFT = 0.25
 # The subject's past rewards are controls, over a short and a long memory.
 PAST_RETENTIONS = (0.5, 0.9)
+SAMPLE = 30_000  # states, enough to standardise them
 # Where estimated propensities are this near their floor, the action may have had no chance at all.
 NEAR_FLOOR = 1.01
 MOST_WITHOUT_CHANCE = 0.1  # of the policy's decisions
@@ -59,7 +60,7 @@ def first_order_gain(policy: Choices, replay: Replay) -> ModelFree | None:
         return None
     rewards, share_of_mates = _without_shared_noise(replay)
     returns = _future_rewards(data, rewards, replay.gamma, replay.row_weights)
-    returns = residuals(returns[:, None], _controls(data, rewards))[:, 0]
+    returns = _less_controls(returns, data, rewards)
     by_unit = np.bincount(replay.units, replay.row_weights * excess * returns)
     within_blocks = jackknifed(by_unit[:, None], replay.row_weights, replay.units)
 
@@ -146,11 +147,18 @@ def _pairs(data: ClusteredDataset, n_steps: int) -> Iterator[tuple[Array, Array,
         yield order[:-offset][kept], order[offset:][kept], lags[kept].astype(np.int8)
 
 
-def _controls(data: ClusteredDataset, rewards: FloatArray) -> FloatArray:
-    """(N, k) what was known before each action: the state, and the subject's past rewards."""
-    center, scale, varying = standardisation(data.states)
-    states = ((data.states - center) / scale)[:, varying]
-    controls = [np.ones(len(data)), states]
+def _less_controls(returns: FloatArray, data: ClusteredDataset, rewards: FloatArray) -> FloatArray:
+    """Less their regression on what was known before each action: the state and past rewards."""
+    past: FloatArray = np.empty((len(data), 0))
     if data.follows_subjects:
-        controls.append(data.histories.fading_means(rewards, PAST_RETENTIONS))
-    return np.column_stack(controls)
+        past = data.histories.fading_means(rewards, PAST_RETENTIONS)
+    basis = graded_basis(data.states[sample_rows(len(data), SAMPLE)], 0, 1)
+
+    def controls(rows: IntArray) -> FloatArray:
+        return np.vstack([basis(data.states[rows]), past[rows].T])
+
+    pieces = in_pieces(np.arange(len(data)))
+    gram = sum(x @ x.T for x in map(controls, pieces))
+    scores = sum(controls(rows) @ returns[rows] for rows in pieces)
+    slopes = np.linalg.pinv(gram, COLLINEAR, hermitian=True) @ scores
+    return returns - np.concatenate([slopes @ controls(rows) for rows in pieces])

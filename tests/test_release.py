@@ -119,7 +119,8 @@ def test_policies_of_format_version_3_give_their_actions(name):
 def test_a_dataset_of_format_version_3_keeps_its_allowed_actions(name):
     data = ClusteredDataset.load(STORED / "v3" / name)
     assert (len(data), data.n_stages) == (120, 2)
-    assert sorted(data.allowed.masks.sum(axis=1)) == [1, 2, 2]
+    n_allowed = data.allowed.at(data.states).sum(axis=1)
+    assert np.bincount(n_allowed).tolist() == [0, 22, 98]
 
 
 PICKLES = STORED / "v2" / "pickles"

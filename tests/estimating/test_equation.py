@@ -99,8 +99,10 @@ def test_cross_fitting_by_subtraction_agrees_with_refitting():
 
 
 def test_nothing_holds_rows_by_coefficients():
-    def peak(horizon):
-        data = simulate(linear_world(8), n=12, sizes=50, horizon=horizon)
+    """Series keep their length, on which the memory of the tests' fixed sample depends."""
+
+    def peak(cluster_size):
+        data = simulate(linear_world(8), n=12, sizes=cluster_size, horizon=90)
         tracemalloc.start()
         agent = GFQI().fit(data)
         agent.contrast(data.states), evaluate(agent, data), diagnose(agent, data)
@@ -108,5 +110,5 @@ def test_nothing_holds_rows_by_coefficients():
         tracemalloc.stop()
         return found, len(data) * agent.model_.coefficients.size * 8
 
-    (small, small_design), (large, large_design) = peak(90), peak(180)
+    (small, small_design), (large, large_design) = peak(50), peak(100)
     assert large - small < (large_design - small_design) / 3

@@ -17,6 +17,10 @@ from agents.trees.tree_fqi import TreeFQI
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 
+# More variables than this would hardly ever repeat by chance. If they do repeat, they are a code for
+# a finite state, such as a one-hot one. Trees need minutes to come near what a table holds exactly.
+MOST_FREE_VARIABLES = 20
+
 
 def select(
     candidates: Mapping[str, Any] | Sequence[Any] | ClusteredDataset | None = None,
@@ -35,12 +39,13 @@ def select(
 
     The columns are `value` and its `value_se`, then the `estimate`, `se`, `lower` and `upper` of
     the candidate's gain over the first, which is paired. An interval that holds 0 is a tie. The
-    first one's value is on the high side for having won, so quote `evaluate` on new data.
+    first one's value is on the high side for having won, so quote `evaluate` on new data. One of
+    our agents that fails the rollout check comes last, whatever its value, and you get a warning.
 
     Args:
         candidates: agents with `fit` and `predict`, by name or in a list. They stay as they are.
             `select(data)` compares `GFQI`, `TreeFQI`, `PolicyTree` and, where states repeat,
-            `TabularFQI`.
+            `TabularFQI`. It leaves out the trees where states of over 20 variables repeat.
         gamma: of the value that ranks them. By default the first candidate's, if it is ours.
         folds: each candidate is fitted this many times.
         level, over, correlation, lasting, carryover, spillover: as for `evaluate`.
@@ -69,7 +74,11 @@ def select(
 
 def usual_candidates(data: ClusteredDataset, gamma: float) -> dict[str, Agent]:
     """One learner for each kind of effect: smooth, with thresholds, simple, and state by state."""
-    agents: list[Agent] = [GFQI(gamma), TreeFQI(gamma), PolicyTree(gamma)]
-    if share_seen_once(data) <= MANY_UNSEEN:
+    states_repeat = share_seen_once(data) <= MANY_UNSEEN
+    is_a_code = states_repeat and data.states.shape[1] > MOST_FREE_VARIABLES
+    agents: list[Agent] = [GFQI(gamma)]
+    if not is_a_code:
+        agents += [TreeFQI(gamma), PolicyTree(gamma)]
+    if states_repeat:
         agents.append(TabularFQI(gamma))
     return {type(agent).__name__: agent for agent in agents}

@@ -7,14 +7,14 @@ import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks.bounds import UNSTABLE_VALUE
+from agents.inference.checks.bounds import UNSTABLE_VALUE, harm
 from agents.inference.checks.data import data_warnings
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import warn_if_withheld
 from agents.learner import Learner, declaration_of, discount
 from agents.nuisance.specification import Options, specify
 from clustered_mdp.common.checks import whole_number
-from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.exceptions import InputError, WithheldWarning, warn
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
@@ -53,7 +53,8 @@ def ranking(
         name: values.policies[i * n_folds : (i + 1) * n_folds] for i, name in enumerate(named)
     }
     overall = {name: crossfit.combined(each, fold) for name, each in by_fold.items()}
-    ranked = sorted(named, key=lambda name: -overall[name].value)
+    doubted = _failing_the_rollout_check(named, specification.credited(data))
+    ranked = sorted(named, key=lambda name: (name in doubted, -overall[name].value))
     rows = {}
     for name in ranked:
         value = (overall[name] * data.sign).interval(t)
@@ -61,6 +62,23 @@ def ranking(
         gain = crossfit.combined([own - best for own, best in pairs], fold)
         rows[name] = {"value": value["estimate"], "value_se": value["se"]} | gain.interval(t)
     return pd.DataFrame(rows).T.rename_axis("candidate")
+
+
+def _failing_the_rollout_check(named: Mapping[str, Any], data: ClusteredDataset) -> list[str]:
+    """Their cross-fitted values rest on a model of Q that the policy may have outrun."""
+    failing = [
+        name
+        for name, learner in named.items()
+        if any(each.severity == "withhold" for each in harm(learner, declaration_of(learner), data))
+    ]
+    if failing:
+        warn(
+            f"Do not rely on {', '.join(failing)}, which a simulation from the logged transitions "
+            "shows may be far worse than the behaviour. Such a candidate is ranked last, whatever "
+            "its value.",
+            WithheldWarning,
+        )
+    return failing
 
 
 def _by_name(candidates: Mapping[str, Any] | Sequence[Any]) -> Mapping[str, Any]:

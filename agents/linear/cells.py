@@ -152,7 +152,7 @@ def _state_name(state: FloatArray, variables: list[str]) -> str:
 
 def _variances_of_means(model: TabularModel, residuals: FloatArray) -> FloatArray:
     """(S, K) from each state's pooled variance, since a cell of few rows cannot show its own."""
-    states = model.cell // model.shape[1]
+    states = model.state
     squares = np.bincount(states, residuals**2)
     freedom = np.bincount(states) - model.was_tried.sum(axis=1)
     pooled = squares.sum() / max(freedom.sum(), 1)

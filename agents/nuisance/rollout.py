@@ -7,8 +7,8 @@ policies are simulated in a model of the dynamics that uses no Q-function.
 Estimand: the policy's gain in an episode's total reward, in standard deviations of the behaviour's.
 Equation: the simulated gain, less a penalty on the share of steps outside the data's support. No
     reward is known for such a step, so it earns the behaviour's mean.
-Assumptions: those of `NeighbourModel`. The thresholds were tuned on other seeds than
-    docs/validation.md reports.
+Assumptions: those of `NeighbourModel` or, where states are finite, of `EmpiricalModel`. The
+    thresholds were tuned on other seeds than docs/validation.md reports.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from agents.nuisance.empirical import EmpiricalModel
 from agents.nuisance.neighbours import (
     RANK_TOLERANCE,
     Act,
@@ -23,6 +24,7 @@ from agents.nuisance.neighbours import (
     Steps,
     has_many_values,
 )
+from agents.nuisance.propensity import repeated_states
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -31,12 +33,12 @@ from clustered_mdp.data.sampling import sample_rows
 N_EPISODES = 100  # the simulated gain then has a standard error near 0.14 standard deviations
 MOST_STEPS = 200  # by then the model's errors have added up
 
-# The check is made only where actions can move a state variable by this many standard deviations.
-# Short of that, the behaviour has usually been wherever a policy can go.
-FAR_REACH = 4.0
-REACH_SAMPLE = 2000  # rows
+# Where no episode ends, the check is made only if actions can move a state variable by this many
+# standard deviations. Short of that, the behaviour has usually been wherever a policy can go.
+FAR = 4.0
+SAMPLE = 2000  # rows
 FIRST_LOOK = 200  # rows, enough to see that a variable has many values
-# With fewer rows, in all or of one action, noise alone would seem to reach far.
+# With fewer rows, in all or of one action, noise alone would seem to move the state far.
 ROWS_PER_COEFFICIENT = 20
 ROWS_FOR_AN_EFFECT = 20
 
@@ -93,7 +95,7 @@ class Rollouts:
     """Compares any number of policies with the behaviour, in one model of a dataset."""
 
     def __init__(self, data: ClusteredDataset) -> None:
-        self._model = NeighbourModel(data)
+        self._model = EmpiricalModel(data) if _is_finite(data) else NeighbourModel(data)
         self._horizon = horizon_of(data)
         self._rounding = ROUNDING * float(np.abs(data.rewards).max() or 1)
 
@@ -103,7 +105,8 @@ class Rollouts:
 
     @cached_property
     def _radius(self) -> float:
-        return max(float(np.quantile(self._behaviour.distances, USUAL_STEPS)), LEAST_RADIUS)
+        distances = np.nan_to_num(self._behaviour.distances, posinf=0)
+        return max(float(np.quantile(distances, USUAL_STEPS)), LEAST_RADIUS)
 
     def compare(self, act: Act) -> Comparison:
         steps = self._model.simulate(act, N_EPISODES, self._horizon)
@@ -159,25 +162,41 @@ def _cause(found: Comparison, sign: int) -> str:
 
 
 def applies_to(data: ClusteredDataset) -> bool:
-    """A study's stages may each have their own dynamics and actions, which the model would mix."""
-    return not data.n_stages and reach(data) >= FAR_REACH
+    """Whether actions can add up: by bringing on or putting off an ending, or by moving far."""
+    if data.n_stages:  # Each may have its own dynamics and actions, which the model would mix.
+        return False
+    if data.terminals.any() and (_is_finite(data) or _has_rows_for(data.states.shape[1], data)):
+        return True
+    return displacement(data) >= FAR
+
+
+def _is_finite(data: ClusteredDataset) -> bool:
+    """Whether the states repeat, so that a step can be borrowed from the very same state."""
+    return repeated_states(data) is not None
+
+
+def _has_rows_for(n_variables: int, data: ClusteredDataset) -> bool:
+    n_coefficients = n_variables + data.n_actions
+    return (~data.terminals).sum() >= min(ROWS_PER_COEFFICIENT * n_coefficients, SAMPLE)
 
 
 def horizon_of(data: ClusteredDataset) -> int:
+    """Where every logged episode ended by itself, a policy may go on for longer than any did."""
+    if data.episodes_end:
+        return MOST_STEPS
     return min(int(data.time_on_study.max()) + 1, MOST_STEPS)
 
 
-def reach(data: ClusteredDataset) -> float:
+def displacement(data: ClusteredDataset) -> float:
     """How far actions can move a state variable within an episode, in its standard deviations.
 
     In a linear model of the dynamics, it is the sum over lags of half the range of the actions'
     effects, for the variable in which that is greatest.
     """
     rows = np.flatnonzero(~data.terminals)
-    rows = rows[sample_rows(len(rows), REACH_SAMPLE)]
+    rows = rows[sample_rows(len(rows), SAMPLE)]
     is_smooth = has_many_values(data.states[rows[:: len(rows) // FIRST_LOOK + 1]])
-    n_coefficients = is_smooth.sum() + data.n_actions
-    if not is_smooth.any() or len(rows) < min(ROWS_PER_COEFFICIENT * n_coefficients, REACH_SAMPLE):
+    if not is_smooth.any() or not _has_rows_for(is_smooth.sum(), data):
         return 0.0
     states = data.states[rows][:, is_smooth]
     next_states = data.next_states[rows][:, is_smooth]
@@ -197,7 +216,7 @@ def _summed_effects(effects: FloatArray, slopes: FloatArray, horizon: int) -> fl
     """Of the (actions, d) effects on the next state, as the (d, d) slopes carry them on."""
     by_lag = effects[None]
     power = slopes
-    with np.errstate(over="ignore", invalid="ignore"):  # unstable dynamics reach infinitely far
+    with np.errstate(over="ignore", invalid="ignore"):  # unstable dynamics go infinitely far
         while len(by_lag) < horizon:
             by_lag = np.concatenate([by_lag, by_lag @ power])
             power = power @ power

@@ -63,7 +63,7 @@ class Shrinkage:
 
     @staticmethod
     def of(cells: Cells, features: FloatArray) -> "Shrinkage":
-        variances = _noise_variances(cells)
+        variances = noise_variances(cells)
         prior_rows = _prior_rows(cells, variances)
         layout = TwoWayLayout.of(cells.counts, variances, prior_rows)
 
@@ -123,7 +123,7 @@ class TwoWayLayout:
         return (self.shares * (means - effects)).sum(axis=1)
 
 
-def _noise_variances(cells: Cells) -> FloatArray:
+def noise_variances(cells: Cells) -> FloatArray:
     """(S,) σ²(s). Where no cell has two rows, all that varies is taken to be noise."""
     between_cells = cells.means[cells.counts > 0].var()
     freedom = _within_freedom(cells)

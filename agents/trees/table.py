@@ -2,7 +2,8 @@
 
 Estimand: the optimal Q-function, over the actions that were taken in each state.
 Equation: Q = shrink(the mean in each cell of R + γ max Q(S′, ·) − b), where b is the block's
-    shared noise. `shrinkage` gives the first, and `shared_noise` the last.
+    shared noise, in proportion to the state's standard deviation. `shrinkage` gives the first, and
+    `shared_noise` the last.
 Assumptions: the state is Markov, and nothing outside it drives both actions and outcomes, but for
     what recorded probabilities show.
 Source: value iteration in the empirical model, or certainty equivalence (Sutton and Barto, 2018).
@@ -19,7 +20,7 @@ from agents.nuisance import censoring
 from agents.nuisance.outcome import availability
 from agents.nuisance.propensity import recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
-from agents.trees.shrinkage import Cells, Posterior, Shrinkage
+from agents.trees.shrinkage import Cells, Posterior, Shrinkage, noise_variances
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.common.stored import stored_array
@@ -98,8 +99,8 @@ class TabularModel:
         available = availability(data.available, len(data))
         self.seen = DistinctStates.among(data.states, available)
         self.shape = (len(self.seen), data.n_actions)
-        positions = self.seen.find(data.states, available)
-        self.cell = positions * data.n_actions + data.actions
+        self.state = self.seen.find(data.states, available)
+        self.cell = self.state * data.n_actions + data.actions
         self.shares, self.counts = self._row_shares()
         self.was_tried = self.counts > 0
 
@@ -165,7 +166,10 @@ class TabularModel:
             posterior, values, converged = self._value_iteration(shrinkage, rewards, values)
             targets = data.rewards + self.gamma * (self.next_state @ values)
             residuals = targets - posterior.q.flat[self.cell]
-            shared, rho = shared_noise(residuals, data.blocks, correlation)
+            # A state with little noise has little of its block's, and must not be given any.
+            deviations = np.sqrt(noise_variances(self._cells(targets)))[self.state]
+            standardised, rho = shared_noise(residuals / deviations, data.blocks, correlation)
+            shared = deviations * standardised
         return TableFit(self._table(posterior), rho, shrinkage.prior_rows, converged)
 
     def _value_iteration(

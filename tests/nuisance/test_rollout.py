@@ -90,10 +90,10 @@ def test_a_policy_that_loses_within_the_data_fails_and_one_that_gains_passes():
 
 
 @pytest.mark.parametrize("retention", [0.5, RETENTION])
-def test_reach_is_the_geometric_sum_of_an_actions_effects(retention):
+def test_displacement_is_the_geometric_sum_of_an_actions_effects(retention):
     data = simulate(bowl, retention=retention)
     farthest = (1 - retention**N_STEPS) / (1 - retention)
-    assert rollout.reach(data) == pytest.approx(farthest / data.states.std(), rel=0.05)
+    assert rollout.displacement(data) == pytest.approx(farthest / data.states.std(), rel=0.05)
 
 
 @pytest.mark.parametrize("agent", [GFQI(), FQI(degree=1), agents.PolicyTree()], ids=repr)
@@ -191,7 +191,7 @@ def test_the_check_is_not_made_on_the_built_in_scenarios(dose):
         assert not rollout.applies_to(collect(env, 10, seed=0)), name
 
 
-def test_the_noisy_effect_of_a_rare_action_does_not_count_towards_the_reach():
+def test_the_noisy_effect_of_a_rare_action_does_not_count_towards_the_displacement():
     data = simulate(bowl, retention=0.5)
     is_rare = np.arange(len(data)) == 0
     with_outlier = replace(
@@ -200,4 +200,4 @@ def test_the_noisy_effect_of_a_rare_action_does_not_count_towards_the_reach():
         actions=np.where(is_rare, 2, data.actions),
         next_states=data.next_states + 20 * is_rare[:, None],
     )
-    assert rollout.reach(with_outlier) == pytest.approx(rollout.reach(data), rel=0.01)
+    assert rollout.displacement(with_outlier) == pytest.approx(rollout.displacement(data), rel=0.01)

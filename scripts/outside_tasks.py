@@ -11,6 +11,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.toy_text import CliffWalkingEnv
 
 from clustered_mdp import clustered
 from clustered_mdp.common.arrays import FloatArray, IntArray
@@ -27,6 +28,9 @@ DEAD_ZONE = 0.05  # no engine fires for a smaller correction
 GRAVITY = 15  # the pendulum's angular acceleration when it is level
 NEAR_THE_TOP = 0.95  # the cosine of its angle
 
+LAKE_MOVES = np.array([0, 3, 3, 3, 0, 0, 0, 0, 3, 1, 0, 0, 0, 2, 1, 0])  # for each square
+CLIFF_WIDTH = 12
+
 
 @dataclass(frozen=True)
 class Task:
@@ -34,6 +38,7 @@ class Task:
     horizon: int
     rule: Callable[[FloatArray], IntArray]
     n_clusters: tuple[int, int]  # under random actions and under the rule, for enough rows
+    is_finite: bool = False
 
 
 def step_count() -> gym.Env:
@@ -97,6 +102,17 @@ def rest(states: FloatArray) -> IntArray:
     return np.where(states[:, 3] > 16, 3, 0)
 
 
+def cross_the_lake(states: FloatArray) -> IntArray:
+    """Face away from the nearest hole, so that no slip leads into it."""
+    return LAKE_MOVES[states.argmax(axis=1)]
+
+
+def skirt_the_cliff(states: FloatArray) -> IntArray:
+    """Go up to the top row, along it, and down at its end."""
+    row, column = np.divmod(states.argmax(axis=1), CLIFF_WIDTH)
+    return np.select([column == CLIFF_WIDTH - 1, row > 0], [2, 0], default=1)
+
+
 TASKS = {
     "CartPole": Task("CartPole-v1", 500, balance, (90, 10)),
     "MountainCar": Task("MountainCar-v0", 200, rock, (10, 10)),
@@ -105,6 +121,8 @@ TASKS = {
     "HeartPole": Task(heart_pole, 100, rest, (20, 20)),
     "Acrobot": Task("Acrobot-v1", 200, pump, (10, 15)),
     "Pendulum": Task(pendulum, 200, swing_up, (10, 10)),
+    "FrozenLake": Task("FrozenLake-v1", 100, cross_the_lake, (100, 60), is_finite=True),
+    "CliffWalking": Task(CliffWalkingEnv, 100, skirt_the_cliff, (10, 15), is_finite=True),
 }
 
 

@@ -1,6 +1,6 @@
 """How often the rollout check is right, on environments that we did not write.
 
-The thresholds were tuned on seeds from 100 on, and without Acrobot or Pendulum.
+The thresholds were tuned on seeds from 100 on, and on the first five tasks alone.
 """
 
 from collections.abc import Callable
@@ -12,7 +12,7 @@ import pandas as pd
 from common import gather, publish
 from outside_tasks import TASKS, environment
 
-from agents import FQI, GFQI
+from agents import DQN, FQI, GFQI, TreeFQI
 from agents.base import Agent
 from clustered_mdp import ClusteredDataset, collect, monte_carlo_value
 from clustered_mdp.common.arrays import FloatArray
@@ -24,7 +24,10 @@ AGENTS: dict[str, Callable[[], Agent]] = {
     "GFQI": partial(GFQI, gamma=0.99),
     "FQI, degree 1": partial(FQI, gamma=0.99, degree=1),
     "FQI, degree 2, gamma 0.9": partial(FQI, gamma=0.9, degree=2),
+    "TreeFQI": partial(TreeFQI, gamma=0.99),
+    "DQN": partial(DQN, gamma=0.99),
 }
+SLOW_AGENTS = ("TreeFQI", "DQN")  # they get the first seed alone
 POLICY_EPISODES = 30
 BEHAVIOUR_EPISODES = 100
 EVALUATION_SEED = 1000
@@ -92,7 +95,9 @@ def main() -> None:
         for name in AGENTS
         for task in TASKS
         for behaviour in BEHAVIOURS
-        for seed in SEEDS
+        for seed in (SEEDS[:1] if name in SLOW_AGENTS else SEEDS)
+        # A one-hot state has no products, so degree 2 would only repeat degree 1.
+        if not (TASKS[task].is_finite and "degree 2" in name)
     ]
     fits = gather(one_fit, cases)
     publish("rollout_check", fits)

@@ -10,6 +10,7 @@ from agents.estimating.jackknife import Over
 from agents.inference.selection import ranking
 from agents.learner import discount
 from agents.linear.learners import GFQI
+from agents.nuisance import rollout
 from agents.nuisance.specification import InterferenceOption, LastingOption, Options
 from agents.trees.policy_tree import PolicyTree
 from agents.trees.tabular_fqi import MANY_UNSEEN, TabularFQI, share_seen_once
@@ -17,9 +18,12 @@ from agents.trees.tree_fqi import TreeFQI
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 
-# More variables than this would hardly ever repeat by chance. If they do repeat, they are a code for
-# a finite state, such as a one-hot one. Trees need minutes to come near what a table holds exactly.
+# More variables than this would hardly ever repeat by chance. If they do, they are a code for a
+# finite state, such as a one-hot one. Trees need minutes to come near what a table holds exactly.
 MOST_FREE_VARIABLES = 20
+# Errors of extrapolation compound over the horizon, so planning for a shorter one can give the
+# better policy (Jiang, Kulesza, Singh and Lewis, 2015). These look 20 and 10 steps ahead.
+LOWER_DISCOUNTS = (0.95, 0.9)
 
 
 def select(
@@ -39,13 +43,16 @@ def select(
 
     The columns are `value` and its `value_se`, then the `estimate`, `se`, `lower` and `upper` of
     the candidate's gain over the first, which is paired. An interval that holds 0 is a tie. The
-    first one's value is on the high side for having won, so quote `evaluate` on new data. One of
-    our agents that fails the rollout check comes last, whatever its value, and you get a warning.
+    first one's value is on the high side for having won, so quote `evaluate` on new data.
+
+    Where the rollout check applies, our agents also get a `simulated` total reward. Those that fall
+    far behind the behaviour or another candidate in that simulation come last.
 
     Args:
         candidates: agents with `fit` and `predict`, by name or in a list. They stay as they are.
             `select(data)` compares `GFQI`, `TreeFQI`, `PolicyTree` and, where states repeat,
-            `TabularFQI`. It leaves out the trees where states of over 20 variables repeat.
+            `TabularFQI`. It leaves out the trees where states of over 20 variables repeat. Where
+            the rollout check applies, it adds `GFQI` with lower discounts.
         gamma: of the value that ranks them. By default the first candidate's, if it is ours.
         folds: each candidate is fitted this many times.
         level, over, correlation, lasting, carryover, spillover: as for `evaluate`.
@@ -73,12 +80,18 @@ def select(
 
 
 def usual_candidates(data: ClusteredDataset, gamma: float) -> dict[str, Agent]:
-    """One learner for each kind of effect: smooth, with thresholds, simple, and state by state."""
+    """A learner for each kind of effect: smooth, with thresholds, simple, and state by state.
+
+    They are in the order in which to prefer them where their values tie.
+    """
     states_repeat = share_seen_once(data) <= MANY_UNSEEN
+    candidates: dict[str, Agent] = {"GFQI": GFQI(gamma)}
+    if not states_repeat and rollout.applies_to(data):
+        lower = [each for each in LOWER_DISCOUNTS if each < gamma]
+        candidates |= {f"GFQI, gamma {each}": GFQI(each) for each in lower}
     is_a_code = states_repeat and data.states.shape[1] > MOST_FREE_VARIABLES
-    agents: list[Agent] = [GFQI(gamma)]
     if not is_a_code:
-        agents += [TreeFQI(gamma), PolicyTree(gamma)]
+        candidates |= {"TreeFQI": TreeFQI(gamma), "PolicyTree": PolicyTree(gamma)}
     if states_repeat:
-        agents.append(TabularFQI(gamma))
-    return {type(agent).__name__: agent for agent in agents}
+        candidates["TabularFQI"] = TabularFQI(gamma)
+    return candidates

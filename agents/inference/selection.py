@@ -7,8 +7,9 @@ import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks.bounds import UNSTABLE_VALUE, harm
+from agents.inference.checks.bounds import UNSTABLE_VALUE
 from agents.inference.checks.data import data_warnings
+from agents.inference.screening import Screening
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import warn_if_withheld
 from agents.learner import Learner, declaration_of, discount
@@ -53,32 +54,31 @@ def ranking(
         name: values.policies[i * n_folds : (i + 1) * n_folds] for i, name in enumerate(named)
     }
     overall = {name: crossfit.combined(each, fold) for name, each in by_fold.items()}
-    doubted = _failing_the_rollout_check(named, specification.credited(data))
-    ranked = sorted(named, key=lambda name: (name in doubted, -overall[name].value))
+    screening = Screening.of(named, specification.credited(data))
+    _warn_of_harm([name for name in named if screening.is_harmful(name)])
+
+    def rank(name: str) -> tuple[bool, bool, float]:
+        return screening.is_harmful(name), screening.lags(name), -overall[name].value
+
+    ranked = sorted(named, key=rank)
     rows = {}
     for name in ranked:
         value = (overall[name] * data.sign).interval(t)
         pairs = zip(by_fold[name], by_fold[ranked[0]], strict=True)
         gain = crossfit.combined([own - best for own, best in pairs], fold)
         rows[name] = {"value": value["estimate"], "value_se": value["se"]} | gain.interval(t)
+        if name in screening.comparisons:
+            rows[name]["simulated"] = screening.comparisons[name].own * data.sign
     return pd.DataFrame(rows).T.rename_axis("candidate")
 
 
-def _failing_the_rollout_check(named: Mapping[str, Any], data: ClusteredDataset) -> list[str]:
-    """Their cross-fitted values rest on a model of Q that the policy may have outrun."""
-    failing = [
-        name
-        for name, learner in named.items()
-        if any(each.severity == "withhold" for each in harm(learner, declaration_of(learner), data))
-    ]
-    if failing:
+def _warn_of_harm(names: list[str]) -> None:
+    if names:
         warn(
-            f"Do not rely on {', '.join(failing)}, which a simulation from the logged transitions "
-            "shows may be far worse than the behaviour. Such a candidate is ranked last, whatever "
-            "its value.",
+            f"Do not rely on {' or '.join(names)}. In a simulation from the logged transitions, "
+            "such a candidate may be far worse than the behaviour, so it is ranked last.",
             WithheldWarning,
         )
-    return failing
 
 
 def _by_name(candidates: Mapping[str, Any] | Sequence[Any]) -> Mapping[str, Any]:

@@ -14,7 +14,6 @@ from agents.nuisance.neighbours import Act, Steps
 from agents.nuisance.outcome import availability
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.sampling import shuffled_ranks
 
 
 class Urns:
@@ -43,7 +42,7 @@ class EmpiricalModel:
         self._cell = self._state * data.n_actions + data.actions
 
         # With this order, no draw depends on how the table was sorted.
-        self._order = np.argsort(shuffled_ranks(data, np.arange(len(data))))
+        self._order = np.lexsort((data.rewards, data.terminals, self._next_state, self._cell))
         self._by_state = Urns(self._state, len(self._seen), self._order)
         self._by_cell = Urns(self._cell, len(self._seen) * data.n_actions, self._order)
 
@@ -67,7 +66,7 @@ class EmpiricalModel:
         return Steps(*(np.concatenate(column) for column in zip(*steps, strict=True)))
 
     def reward_variances(self, rows: IntArray) -> FloatArray:
-        """For each row, the variance of its cell's rewards. A cell of one row has the pooled one."""
+        """For each row, the variance of its cell's rewards, or the pooled one if it is alone."""
         rewards = self._data.rewards
         sizes = self._by_cell.sizes
         means = np.bincount(self._cell, rewards, len(sizes)) / np.maximum(sizes, 1)

@@ -90,12 +90,21 @@ class Comparison:
     def passes(self) -> bool:
         return self.penalised_gain >= -TOLERATED_LOSS
 
+    def is_far_behind(self, rival: "Comparison") -> bool:
+        """Beyond the noise of both. Each gain counts only as far as the data support it."""
+        lead = rival._supported_gain() - self._supported_gain()
+        return lead - rival.noise - self.noise > TOLERATED_LOSS * self.spread
+
+    def _supported_gain(self) -> float:
+        gain = self.own - self.behaviour
+        return min(gain, gain * (1 - self.excess))
+
 
 class Rollouts:
     """Compares any number of policies with the behaviour, in one model of a dataset."""
 
     def __init__(self, data: ClusteredDataset) -> None:
-        self._model = EmpiricalModel(data) if _is_finite(data) else NeighbourModel(data)
+        self._model = EmpiricalModel(data) if is_finite(data) else NeighbourModel(data)
         self._horizon = horizon_of(data)
         self._rounding = ROUNDING * float(np.abs(data.rewards).max() or 1)
 
@@ -165,12 +174,12 @@ def applies_to(data: ClusteredDataset) -> bool:
     """Whether actions can add up: by bringing on or putting off an ending, or by moving far."""
     if data.n_stages:  # Each may have its own dynamics and actions, which the model would mix.
         return False
-    if data.terminals.any() and (_is_finite(data) or _has_rows_for(data.states.shape[1], data)):
+    if data.terminals.any() and (is_finite(data) or _has_rows_for(data.states.shape[1], data)):
         return True
     return displacement(data) >= FAR
 
 
-def _is_finite(data: ClusteredDataset) -> bool:
+def is_finite(data: ClusteredDataset) -> bool:
     """Whether the states repeat, so that a step can be borrowed from the very same state."""
     return repeated_states(data) is not None
 
@@ -181,10 +190,11 @@ def _has_rows_for(n_variables: int, data: ClusteredDataset) -> bool:
 
 
 def horizon_of(data: ClusteredDataset) -> int:
-    """Where every logged episode ended by itself, a policy may go on for longer than any did."""
-    if data.episodes_end:
-        return MOST_STEPS
-    return min(int(data.time_on_study.max()) + 1, MOST_STEPS)
+    """The logged episodes' time limit. If they show none, a policy may go on for longer."""
+    last_step = int(data.time_on_study.max())
+    longest_ended = data.terminals[data.time_on_study == last_step]
+    shows_a_limit = len(longest_ended) > 1 or not longest_ended.all()
+    return min(last_step + 1, MOST_STEPS) if shows_a_limit else MOST_STEPS
 
 
 def displacement(data: ClusteredDataset) -> float:

@@ -61,6 +61,7 @@ def test_the_table_learns_from_continuous_states(scenario):
 def test_select_as_an_agent_takes_the_winner(monkeypatch):
     class Constant:
         converged_ = True
+        doubts_ = ()
 
         def __init__(self, action):
             self.action = action

@@ -8,6 +8,8 @@ import pytest
 
 import agents
 from agents import FQI, GFQI, diagnose, evaluate
+from agents.candidates.selection import usual_candidates
+from agents.inference.screening import Screening
 from agents.linear import selection
 from agents.nuisance import rollout
 from agents.nuisance.neighbours import NeighbourModel
@@ -201,3 +203,119 @@ def test_the_noisy_effect_of_a_rare_action_does_not_count_towards_the_displaceme
         next_states=data.next_states + 20 * is_rare[:, None],
     )
     assert rollout.displacement(with_outlier) == pytest.approx(rollout.displacement(data), rel=0.01)
+
+
+# Finite states, and episodes that end
+
+N_SQUARES = 8
+
+
+def corridor(seed=0, n_subjects=80, p_forward=0.7):
+    """One-hot squares. Action 1 moves on, 0 stays, each step costs 1, and the last square ends."""
+    rng = np.random.default_rng(seed)
+    rows = []
+    for subject in range(n_subjects):
+        square, time = 0, 0
+        while square < N_SQUARES - 1:
+            action = int(rng.random() < p_forward)
+            rows.append((square, action, subject, time))
+            square, time = square + action, time + 1
+    squares, actions, subjects, times = np.array(rows).T
+    return ClusteredDataset.from_transitions(
+        states=np.eye(N_SQUARES)[squares],
+        actions=actions,
+        rewards=-np.ones(len(rows)),
+        next_states=np.eye(N_SQUARES)[squares + actions],
+        terminals=squares + actions == N_SQUARES - 1,
+        clusters=subjects // 4,
+        subjects=subjects,
+        times=times,
+    )
+
+
+def stuck_on_square_three(states):
+    return 1 - states[:, 3].astype(int)
+
+
+def test_finite_states_are_simulated_from_their_own_rows():
+    data = corridor()
+    rollouts = rollout.Rollouts(data)
+    direct = rollouts.compare(always)
+    assert (direct.own, direct.outside, direct.noise) == (-(N_SQUARES - 1), 0, 0)
+    assert direct.behaviour == pytest.approx(-(N_SQUARES - 1) / 0.7, rel=0.05)
+    (finding,) = rollout.findings(stuck_on_square_three, data)
+    assert finding.severity == "withhold"
+
+
+def test_a_policy_that_never_ends_is_followed_past_the_longest_logged_episode():
+    data = corridor()
+    lengths = np.bincount(data.subjects)
+    assert np.count_nonzero(lengths == lengths.max()) == 1
+    assert rollout.Rollouts(data).compare(stuck_on_square_three).own == -rollout.MOST_STEPS
+    cut_short = data.subset(data.times < 9)
+    assert rollout.Rollouts(cut_short).compare(stuck_on_square_three).own == -9
+
+
+def test_an_action_that_a_finite_state_never_had_is_outside_the_data():
+    data = corridor(p_forward=1.0)
+    data = replace(data, n_actions=2)
+    found = rollout.Rollouts(data).compare(stuck_on_square_three)
+    assert found.outside == pytest.approx(1 / (N_SQUARES - 1))
+
+
+def test_row_order_does_not_change_the_result_in_finite_states():
+    data = corridor()
+    shuffled = data.subset(np.random.default_rng(0).permutation(len(data)))
+    assert rollout.Rollouts(shuffled).compare(always) == rollout.Rollouts(data).compare(always)
+
+
+def test_the_check_is_made_where_episodes_end_however_little_an_action_moves_the_state():
+    data = simulate(bowl, retention=0.5)
+    assert not rollout.applies_to(data)
+    assert rollout.applies_to(replace(data, terminals=data.times == N_STEPS - 1))
+
+
+# Choosing among candidates
+
+
+class Fixed(FQI):
+    """One of our agents, with a policy that it does not learn."""
+
+    rule = staticmethod(always)
+
+    def predict(self, states, available=None):
+        return self.rule(np.asarray(states))
+
+
+def fixed(rule):
+    return type(rule.__name__, (Fixed,), {"rule": staticmethod(rule)})(degree=0)
+
+
+def test_select_puts_a_harmful_candidate_last_although_its_value_is_the_highest():
+    candidates = {"overdose": fixed(always), "steady": fixed(towards_zero)}
+    with pytest.warns(WithheldWarning, match="Do not rely on overdose"):
+        ranking = agents.select(candidates, logged(cliff), gamma=0.5, folds=2)
+    assert list(ranking.index) == ["steady", "overdose"]
+    assert ranking.loc["overdose", "value"] > ranking.loc["steady", "value"]
+    truth = true_return(cliff, towards_zero)
+    assert ranking.loc["steady", "simulated"] == pytest.approx(truth, abs=0.5)
+
+
+def test_a_candidate_lags_if_another_does_far_better_in_simulation():
+    def near_two(states):
+        return (states[:, 0] < 2).astype(int)
+
+    candidates = {"off": fixed(near_two), "centred": fixed(towards_zero)}
+    screening = Screening.of(candidates, logged(bowl))
+    assert true_return(bowl, near_two) > true_return(bowl, None)
+    assert not screening.is_harmful("off")
+    assert (screening.lags("off"), screening.lags("centred")) == (True, False)
+
+
+def test_the_usual_candidates_follow_the_kind_of_state():
+    names = list(usual_candidates(logged(bowl), gamma=0.95))
+    assert names == ["GFQI", "GFQI, gamma 0.9", "TreeFQI", "PolicyTree"]
+    data = corridor()
+    assert list(usual_candidates(data, 0.99)) == ["GFQI", "TreeFQI", "PolicyTree", "TabularFQI"]
+    wide = replace(data, states=np.tile(data.states, 3), next_states=np.tile(data.next_states, 3))
+    assert list(usual_candidates(wide, 0.99)) == ["GFQI", "TabularFQI"]

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 """TabularFQI against exact solutions of small finite processes."""
 
 import numpy as np
@@ -52,6 +54,14 @@ def test_the_correlation_takes_shared_noise_out():
     independence = TabularFQI(GAMMA, "independence").fit(data)
     assert exchangeable.rho_ > 0.9 and independence.rho_ == 0
     assert contrast_error(exchangeable, q) < contrast_error(independence, q) / 10
+
+
+def test_a_state_with_no_noise_gets_little_of_its_blocks():
+    data, _ = finite_process(0, n_rows=3000, shared=2.0)
+    is_quiet = data.states[:, 0] == 0
+    data = replace(data, rewards=np.where(is_quiet, 0.1 * data.actions, data.rewards))
+    contrasts = np.diff(TabularFQI(gamma=0).fit(data).q_values([0]))
+    np.testing.assert_allclose(contrasts, 0.1, atol=0.12)
 
 
 @pytest.mark.parametrize("effects", [0.1, 0.5])

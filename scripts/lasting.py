@@ -1,4 +1,4 @@
-"""Regret, coverage and false gains where people differ for good, and calendars have trends."""
+"""Regret, coverage and false gains under subject, cluster and period effects."""
 
 from dataclasses import replace
 from itertools import product
@@ -76,16 +76,16 @@ WORLDS: dict[str, tuple[Scenario, dict[str, Any]]] = {
     "8 steps": (LASTING, {"horizon": 8}),
     "five variables": (FIVE, {}),
     "0/1 reward": (replace(LASTING, reward_noise=Noise(0.49, 0.49)), {"binary": True}),
-    "a trait moves the effect": (
+    "subjects differ in the effect": (
         replace(LASTING, traits=[replace(LASTING.traits[0], effect=-0.2), *LASTING.traits[1:]]),
         {},
     ),
-    "behaviour follows a trait": (LASTING, {"policy": by_trait}),
-    "the same, chances unknown": (LASTING, {"policy": by_trait, "hidden": True}),
+    "behaviour follows a subject effect": (LASTING, {"policy": by_trait}),
+    "the same, propensities unknown": (LASTING, {"policy": by_trait, "hidden": True}),
     "dropout by state": (LASTING, {"dropout": low_states_leave}),
-    "no effect: traits": (NO_EFFECT, {}),
+    "no effect: subject effects": (NO_EFFECT, {}),
     "no effect: stepped wedge": (WEDGE, {"policy": wedge}),
-    "no effect: stratified chances": (NO_EFFECT, {"policy": by_stratum}),
+    "no effect: stratified propensities": (NO_EFFECT, {"policy": by_stratum}),
 }
 
 

@@ -10,8 +10,6 @@ from clustered_mdp import ClusteredDataset, example_table
 from clustered_mdp.common.arrays import FloatArray, IntArray
 
 N_TRIALS = 2000  # of each design, so that a power has a standard error of about one point
-# Trials that randomise subjects within clusters are slower. Those of few clusters are not.
-N_SLOW_TRIALS = 500
 TRIALS_PER_BATCH = 100  # an interrupted run loses one batch at most
 SEED = 230_000
 # The share of a continuous outcome's shared and own variance that lasts through the trial.
@@ -126,17 +124,11 @@ def batch(name: str, design: dict[str, Any], seed: tuple[int, ...]) -> list[dict
     return [row]
 
 
-def n_trials(name: str) -> int:
-    design = DESIGNS[name]
-    is_within = "cluster_size" in design and design.get("randomise") != "clusters"
-    return N_SLOW_TRIALS if is_within and "few clusters" not in name else N_TRIALS
-
-
 def check_power() -> None:
     cases = [
         (name, design, (SEED, position, number))
         for position, (name, design) in enumerate(DESIGNS.items())
-        for number in range(n_trials(name) // TRIALS_PER_BATCH)
+        for number in range(N_TRIALS // TRIALS_PER_BATCH)
     ]
     rows = gather(batch, cases)
     labels = [name for name in rows if name != "simulated"]

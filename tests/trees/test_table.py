@@ -1,6 +1,6 @@
-from dataclasses import replace
-
 """TabularFQI against exact solutions of small finite processes."""
+
+from dataclasses import replace
 
 import numpy as np
 import pytest

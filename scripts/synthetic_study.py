@@ -2,20 +2,30 @@
 
 import typer
 from common import publish
-from paper_studies import reproduce
+from paper_studies import ONLY_HELP, ROLLOUTS_HELP, reproduce
 
-from agents.benchmark import plot
+from agents.benchmark.figure.study import plot_summary
+from clustered_mdp.scenarios.presets import PRESETS
+from clustered_mdp.values.regret import Rollouts, yardstick
+
+GAMMA = 0.9
 
 
-def main(rollouts: bool = typer.Option(False, help="Evaluate by the paper's rollouts.")) -> None:
+def main(
+    rollouts: bool = typer.Option(False, help=ROLLOUTS_HELP),
+    only: str = typer.Option("", help=ONLY_HELP),
+) -> None:
     design = {"n_clusters": 100, "cluster_size": 1, "horizon": 1000} if rollouts else None
-    results = reproduce("synthetic", design, log=True)
-    shown = results[
-        results["sweep"].str.contains("n_clusters")
-        & results["agent"].isin(["GFQI", "GFQI cv", "FQI cv"])
+    regrets = reproduce("synthetic", design, log=True, only=only)
+    shown = regrets[
+        regrets["sweep"].str.contains("n_clusters")
+        & regrets["agent"].isin(["GFQI", "GFQI cv", "FQI cv"])
     ]
-    figure = plot(shown.assign(sweep="n_clusters"), "value")
-    optimum, axes = (shown["value"] + shown["regret"]).mean(), figure.axes[0]
+    evaluation = Rollouts(**design) if design else None
+    _, (optimum, _) = yardstick(PRESETS["synthetic"], GAMMA, evaluation)
+    values = shown.assign(sweep="n_clusters", mean=optimum - shown["mean"])
+    figure = plot_summary(values, "value")
+    axes = figure.axes[0]
     axes.axhline(optimum, color="black", linewidth=0.8)
     axes.annotate(f"optimum, {optimum:.3f}", (5, optimum), (0, 3), textcoords="offset points")
     axes.margins(y=0.1)

@@ -110,7 +110,11 @@ def _check_log_axis(summary: pd.DataFrame, metric: str) -> None:
 def plot(results: pd.DataFrame, metric: str = "regret", *, log: bool = False) -> Figure:
     """Each agent's mean `metric`, with a band of one standard error, on a linear or `log` axis."""
     metric = available_metric(results, metric)
-    summary = summarise(results, metric=metric)
+    return plot_summary(summarise(results, metric=metric), metric, log=log)
+
+
+def plot_summary(summary: pd.DataFrame, metric: str = "regret", *, log: bool = False) -> Figure:
+    """The same figure, from the table that `summarise` gives."""
     if log:
         _check_log_axis(summary, metric)
     names = setting_columns(summary)

@@ -117,7 +117,7 @@ def batch(name: str, design: dict[str, Any], seed: tuple[int, ...]) -> list[dict
         "arguments": " ".join(f"{key}={value}" for key, value in design.items()),
         "units": planned.n_clusters or planned.subjects,
         "too few for the formula": any("large samples" in each for each in planned.cautions),
-        "trials": n_trials(name),
+        "trials": N_TRIALS,
         "planned": planned.power,
         "simulated": np.mean(found),
     }

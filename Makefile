@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint test-core docs examples
+.PHONY: demo test lint test-core test-lowest docs examples
 
 demo: .venv/demo
 	$(BIN)/clustered-mdp benchmark demo --out runs/demo
@@ -28,6 +28,14 @@ test-core:
 	grep -v '^gymnasium==' constraints.txt > .venv-core/constraints.txt
 	.venv-core/bin/pip install --quiet --no-compile --constraint .venv-core/constraints.txt '.[test]'
 	cd tests && ../.venv-core/bin/pytest -q -n auto --maxprocesses 4 $(ARGS)
+
+# The lowest versions that pyproject.toml allows, which uv can pick and pip cannot.
+test-lowest:
+	$(PYTHON) -m venv --clear .venv-lowest
+	.venv-lowest/bin/pip install --quiet uv
+	.venv-lowest/bin/uv pip install --quiet --python .venv-lowest --resolution lowest-direct \
+		--editable '.[deep,files,minari,sepsis,jitai,dask,test]'
+	.venv-lowest/bin/pytest -q -n auto --maxprocesses 4 $(ARGS)
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -5,6 +5,7 @@ import json
 import joblib
 import numpy as np
 import pytest
+import scipy
 from interface import interface
 from support import STORED, needs, python, simulate
 
@@ -51,7 +52,14 @@ def test_a_break_would_be_seen(new):
     assert not breaks(["a", "b=1", "*c=2"], ["a", "b=1", "c=2", "*d=None"])
 
 
-@pytest.mark.parametrize("name", ["splines", "used", "loaded"])
+# SciPy does not read its own pickles from a later version, and these splines were made with 1.17.
+PICKLED_SPLINES = pytest.param(
+    "splines",
+    marks=pytest.mark.skipif(np.lib.NumpyVersion(scipy.__version__) < "1.17.0", reason="old SciPy"),
+)
+
+
+@pytest.mark.parametrize("name", [PICKLED_SPLINES, "used", "loaded"])
 def test_a_pickled_agent_opens_whole(name, tmp_path):
     """One with a scikit-learn basis, one whose intervals were in use, and one from a file."""
     agent, expected = joblib.load(STORED / "v1" / f"{name}.joblib"), ANSWERS[name]
@@ -124,11 +132,11 @@ def test_a_dataset_of_format_version_3_keeps_its_allowed_actions(name):
 
 
 PICKLES = STORED / "v2" / "pickles"
-PICKLED_LINEAR = ["cautious", "short", "traits", "steps", "study", "kernel", "splines", "loaded"]
+PICKLED_LINEAR = ["cautious", "short", "traits", "steps", "study", "kernel", "loaded"]
 PICKLED_DEEP = [pytest.param(name, marks=needs("d3rlpy")) for name in ("cql", "bcq")]
 
 
-@pytest.mark.parametrize("name", PICKLED_LINEAR + PICKLED_DEEP)
+@pytest.mark.parametrize("name", [*PICKLED_LINEAR, PICKLED_SPLINES, *PICKLED_DEEP])
 def test_an_agent_pickled_under_release_0_2_opens_whole(name):
     agent = joblib.load(PICKLES / f"{name}.joblib")
     expected = json.loads((PICKLES / "answers.json").read_text())[name]
@@ -136,7 +144,7 @@ def test_an_agent_pickled_under_release_0_2_opens_whole(name):
     np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
     assert agent.predict(states).tolist() == expected["actions"]
     assert agent.rho_ == pytest.approx(expected["rho"])
-    if name in PICKLED_LINEAR:
+    if name in (*PICKLED_LINEAR, "splines"):
         for over in ("clusters", "blocks"):
             np.testing.assert_allclose(agent.contrast(states, over=over), expected[over], atol=1e-5)
 

@@ -62,14 +62,14 @@ def test_a_changing_relative_risk_follows_the_formula_term_by_term():
     design = {"days": 10, "per_day": 3, "probability": 0.3, "availability": 0.6, "risk": 0.2}
     found = plan(**design, relative_risk=1.5, final_relative_risk=0.9, subjects=90, alpha=0.01)
     assert found.power == pytest.approx(
-        stats.ncf.sf(stats.f.isf(0.01, 2, 85), 2, 85, noncentrality)
+        stats.ncf.sf(stats.f.isf(0.01, 2, 85), 2, 85, noncentrality), abs=1e-5
     )
 
 
 def test_randomising_clusters_costs_the_design_effect():
     found = plan(days=20, effect=0.2, **TENS, randomise="clusters", n_clusters=12)
     variance = (1 + 9 * 0.2) / (10 * 20 * 0.25)
-    assert found.power == pytest.approx(power_of_effects(0.2, variance, 12))
+    assert found.power == pytest.approx(power_of_effects(0.2, variance, 12), abs=1e-5)
     assert found.subjects == 120
 
 

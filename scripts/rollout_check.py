@@ -4,7 +4,8 @@ The thresholds were tuned on seeds from 100 on, and on the first five tasks alon
 """
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -43,14 +44,9 @@ def behaviour_policy(task: str, behaviour: str) -> Any:
     return None if behaviour == "random" else partial(noisy_rule, task)
 
 
-@cache
 def logged(task: str, behaviour: str, seed: int) -> ClusteredDataset:
     n_clusters = TASKS[task].n_clusters[BEHAVIOURS.index(behaviour)]
     return collect(environment(task), n_clusters, seed, policy=behaviour_policy(task, behaviour))
-
-
-def fitted(task: str, behaviour: str, seed: int, name: str) -> Agent:
-    return AGENTS[name]().fit(logged(task, behaviour, seed))
 
 
 def total_reward(task: str, policy: Any, n_episodes: int) -> tuple[float, float]:
@@ -60,15 +56,17 @@ def total_reward(task: str, policy: Any, n_episodes: int) -> tuple[float, float]
     return value.average, value.average_se * np.sqrt(n_episodes)
 
 
-@cache
 def behaviours_reward(task: str, behaviour: str) -> tuple[float, float]:
     return total_reward(task, behaviour_policy(task, behaviour), BEHAVIOUR_EPISODES)
 
 
-def one_fit(task: str, behaviour: str, seed: int, name: str) -> list[dict[str, Any]]:
-    agent = fitted(task, behaviour, seed, name)
+def one_fit(
+    task: str, behaviour: str, usual: float, spread: float, seed: int, name: str
+) -> list[dict[str, Any]]:
+    """`usual` and `spread` are the mean and standard deviation of the behaviour's return."""
+    data = logged(task, behaviour, seed)
+    agent = AGENTS[name]().fit(data)
     own, _ = total_reward(task, agent, POLICY_EPISODES)
-    usual, spread = behaviours_reward(task, behaviour)
     truth = "sound" if own >= usual else "a little worse"
     if own < usual - FAR_WORSE * spread:
         truth = "far worse"
@@ -77,7 +75,7 @@ def one_fit(task: str, behaviour: str, seed: int, name: str) -> list[dict[str, A
         "behaviour": behaviour,
         "seed": seed,
         "agent": name,
-        "transitions": len(logged(task, behaviour, seed)),
+        "transitions": len(data),
         "return": own,
         "behaviour_return": usual,
         "behaviour_sd": spread,
@@ -90,8 +88,9 @@ def one_fit(task: str, behaviour: str, seed: int, name: str) -> list[dict[str, A
 
 
 def main() -> None:
+    returns = {pair: behaviours_reward(*pair) for pair in product(TASKS, BEHAVIOURS)}
     cases = [
-        (task, behaviour, seed, name)
+        (task, behaviour, *returns[task, behaviour], seed, name)
         for name in AGENTS
         for task in TASKS
         for behaviour in BEHAVIOURS

@@ -10,10 +10,11 @@ import pandas as pd
 from sklearn.exceptions import ConvergenceWarning
 
 from agents.base import ACTING_METHODS, Agent, require_fit
-from agents.deep.one_hot import balancing_weights, is_one_hot, tried_actions
+from agents.deep.one_hot import balancing_weights, tried_actions
 from agents.deep.schedule import count_backups, effective_horizon, usual_steps
 from agents.deep.tensors import CPU, checked_device, networks, private_torch
 from agents.estimating.correlation import WorkingCorrelation
+from agents.estimating.states import is_one_hot
 from agents.learner import Declaration
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.checks import whole_number

@@ -5,10 +5,10 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 from agents.deep.base import DeepAgent
-from agents.deep.one_hot import is_one_hot
 from agents.deep.schedule import effective_horizon
 from agents.deep.tensors import CPU, outputs
 from agents.estimating.correlation import Structure, WorkingCorrelation, working_correlation
+from agents.estimating.states import is_one_hot
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.stored import stored_array

@@ -11,12 +11,6 @@ from clustered_mdp.data.allowed import AllowedActions, counts_by_group
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
-def is_one_hot(states: FloatArray) -> bool:
-    if states.shape[1] < 2 or not (states.sum(axis=1) == 1).all():
-        return False
-    return bool(((states == 0) | (states == 1)).all())
-
-
 def balancing_weights(states: FloatArray) -> FloatArray:
     """(N,) weights that give each state the same total. A distant goal is rare in random data."""
     codes = states.argmax(axis=1)

@@ -7,7 +7,7 @@ backups must outnumber the effective horizon, whatever the number of gradient st
 
 import math
 
-from agents.deep.one_hot import is_one_hot
+from agents.estimating.states import is_one_hot
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import LONGEST_EPISODE
 from clustered_mdp.formats.episodes import episode_rows

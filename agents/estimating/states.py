@@ -49,6 +49,12 @@ def visits(states: FloatArray, available: BoolArray) -> IntArray:
     return np.unique(_keys(states, available), return_counts=True)[1]
 
 
+def is_one_hot(states: FloatArray) -> bool:
+    if states.shape[1] < 2 or not (states.sum(axis=1) == 1).all():
+        return False
+    return bool(((states == 0) | (states == 1)).all())
+
+
 def _keys(states: FloatArray, available: BoolArray) -> Array:
     """(n,) a 64-bit hash of each state. Sorting the rows themselves would be far slower."""
     keys = available.astype(np.uint64)

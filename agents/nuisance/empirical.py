@@ -3,13 +3,15 @@
 Estimand: the law of a policy's episodes, and how often they take a step that was never logged.
 Equation: from state s under action a, draw one of the rows with that state and action. The reward,
     the ending and the next state are that row's. If there is none, the step is outside the data,
-    and the episode goes on as the behaviour did in that state.
+    and the episode goes on as the behaviour did in that state. A one-hot state says nothing of any
+    other, so there an untried action is a blind guess, which may well trap the policy. The rest of
+    that episode is then outside the data too.
 Assumptions: the state is Markov.
 """
 
 import numpy as np
 
-from agents.estimating.states import UNSEEN, DistinctStates
+from agents.estimating.states import UNSEEN, DistinctStates, is_one_hot
 from agents.nuisance.neighbours import Act, Steps
 from agents.nuisance.outcome import availability
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
@@ -54,10 +56,15 @@ class EmpiricalModel:
         first_rows = self._order[data.time_on_study[self._order] == 0]
         states = self._state[rng.choice(first_rows, n_episodes)]
         episodes = np.arange(n_episodes)
+        can_guess_blindly = act is not None and is_one_hot(self._seen.states)
+        has_guessed = np.zeros(n_episodes, bool)
         steps = []
         for _ in range(horizon):
             rows, is_logged = self._borrow(states, choices, rng)
-            steps.append((episodes, rows, data.rewards[rows], np.where(is_logged, 0, np.inf)))
+            if can_guess_blindly:
+                has_guessed[episodes] |= ~is_logged & (states != UNSEEN)
+            distances = np.where(is_logged & ~has_guessed[episodes], 0, np.inf)
+            steps.append((episodes, rows, data.rewards[rows], distances))
             goes_on = ~data.terminals[rows]
             if not goes_on.any():
                 break

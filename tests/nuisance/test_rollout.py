@@ -208,6 +208,7 @@ def test_the_noisy_effect_of_a_rare_action_does_not_count_towards_the_displaceme
 # Finite states, and episodes that end
 
 N_SQUARES = 8
+STATES = ("states", "next_states")
 
 
 def corridor(seed=0, n_subjects=80, p_forward=0.7):
@@ -258,8 +259,15 @@ def test_a_policy_that_never_ends_is_followed_past_the_longest_logged_episode():
 
 def test_an_action_that_a_finite_state_never_had_is_outside_the_data():
     data = corridor(p_forward=1.0)
-    data = replace(data, n_actions=2)
     found = rollout.Rollouts(data).compare(stuck_on_square_three)
+    assert found.outside == pytest.approx(4 / (N_SQUARES - 1))  # from square 3 on
+    assert not found.passes
+
+    # A learner can generalise between squares that are numbered, so only that step is outside.
+    numbered = ClusteredDataset.from_transitions(
+        **data.columns | {name: data.columns[name].argmax(axis=1) for name in STATES}
+    )
+    found = rollout.Rollouts(numbered).compare(lambda states: 1 * (states[:, 0] != 3))
     assert found.outside == pytest.approx(1 / (N_SQUARES - 1))
 
 

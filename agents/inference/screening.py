@@ -28,7 +28,7 @@ class Screening:
 
     @staticmethod
     def of(candidates: Mapping[str, Any], data: ClusteredDataset) -> "Screening":
-        """A candidate that is not fitted is judged as it would be."""
+        """A candidate that is not fitted on these data is judged as it would be."""
         if not rollout.applies_to(data):
             return Screening({})
         rollouts = rollout.Rollouts(data)
@@ -36,7 +36,8 @@ class Screening:
         for name, candidate in candidates.items():
             declared = declaration_of(candidate)
             if declared.is_known:
-                fitted = candidate if declared.training else refitted(candidate, data)
+                is_fitted_here = declared.training is not None and declared.training.data is data
+                fitted = candidate if is_fitted_here else refitted(candidate, data)
                 comparisons[name] = rollouts.compare(fitted.predict)
         # A table has fitted the very noise of the empirical model, so it is no yardstick there.
         if rollout.is_finite(data):

@@ -320,6 +320,12 @@ def test_a_candidate_lags_if_another_does_far_better_in_simulation():
     assert (screening.lags("off"), screening.lags("centred")) == (True, False)
 
 
+def test_a_candidate_from_other_data_is_screened_as_it_would_be_on_these():
+    elsewhere = FQI(degree=1).fit(corridor())
+    found = Screening.of({"old": elsewhere, "new": FQI(degree=1)}, logged(bowl)).comparisons
+    assert found["old"] == found["new"]
+
+
 def test_the_usual_candidates_follow_the_kind_of_state():
     names = list(usual_candidates(logged(bowl), gamma=0.95))
     assert names == ["GFQI", "GFQI, gamma 0.9", "TreeFQI", "PolicyTree"]

@@ -92,6 +92,10 @@ class Declaration:
     simpler: str = ""
     own_checks: Callable[[ClusteredDataset, Specification], list[Finding]] | None = None
 
+    def is_fitted_on(self, data: ClusteredDataset) -> bool:
+        """Whether it was fitted on this very object."""
+        return self.training is not None and self.training.data is data
+
 
 class Declares:
     """A learner subclasses this to be asked. A foreign method of the same name means nothing."""
@@ -116,9 +120,8 @@ def specification_for(
     declared: Declaration, data: ClusteredDataset, gamma: float, options: Options
 ) -> Specification:
     """The specification tests' result. A learner that was fitted on these data may have it."""
-    is_same_data = declared.training is not None and declared.training.data is data
     is_same_question = (declared.gamma, declared.options) == (gamma, options)
-    if declared.specification and is_same_data and is_same_question:
+    if declared.specification and declared.is_fitted_on(data) and is_same_question:
         return declared.specification
     return specify(data, gamma, options)
 

@@ -4,11 +4,10 @@ import typer
 from common import publish
 from paper_studies import ONLY_HELP, ROLLOUTS_HELP, reproduce
 
+from agents.benchmark import Study
 from agents.benchmark.figure.study import plot_summary
 from clustered_mdp.scenarios.presets import PRESETS
 from clustered_mdp.values.regret import Rollouts, yardstick
-
-GAMMA = 0.9
 
 
 def main(
@@ -22,7 +21,8 @@ def main(
         & regrets["agent"].isin(["GFQI", "GFQI cv", "FQI cv"])
     ]
     evaluation = Rollouts(**design) if design else None
-    _, (optimum, _) = yardstick(PRESETS["synthetic"], GAMMA, evaluation)
+    gamma = Study.load("synthetic").gamma
+    _, (optimum, _) = yardstick(PRESETS["synthetic"], gamma, evaluation)
     values = shown.assign(sweep="n_clusters", mean=optimum - shown["mean"])
     figure = plot_summary(values, "value")
     axes = figure.axes[0]

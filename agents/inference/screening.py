@@ -36,8 +36,7 @@ class Screening:
         for name, candidate in candidates.items():
             declared = declaration_of(candidate)
             if declared.is_known:
-                is_fitted_here = declared.training is not None and declared.training.data is data
-                fitted = candidate if is_fitted_here else refitted(candidate, data)
+                fitted = candidate if declared.is_fitted_on(data) else refitted(candidate, data)
                 comparisons[name] = rollouts.compare(fitted.predict)
         # A table has fitted the very noise of the empirical model, so it is no yardstick there.
         if rollout.is_finite(data):

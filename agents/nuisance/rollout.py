@@ -114,6 +114,7 @@ class Rollouts:
 
     @cached_property
     def _radius(self) -> float:
+        # A step at an infinite distance is outside whatever the radius, and must not set it.
         distances = np.nan_to_num(self._behaviour.distances, posinf=0)
         return max(float(np.quantile(distances, USUAL_STEPS)), LEAST_RADIUS)
 

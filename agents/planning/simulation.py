@@ -11,6 +11,7 @@ import pandas as pd
 
 from agents.benchmark.runner import run_cells
 from agents.benchmark.study import Study
+from agents.learner import USUAL_GAMMA
 from agents.planning import sources
 from agents.planning.analysis import Analyst, Randomisation
 from agents.planning.arguments import FEWEST_CLUSTERS, count, named, proportion, share_available
@@ -21,7 +22,6 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.words import counted
 
-USUAL_GAMMA = 0.9  # as in `fit`, which also does not discount a study that ends
 PAIR = 2  # the smallest cluster in which a subject has a mate
 
 

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
     from clustered_mdp.values.monte_carlo import monte_carlo_value
     from clustered_mdp.values.regret import regret
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Carryover",

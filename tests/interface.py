@@ -46,14 +46,27 @@ def _results():
     """The attributes of what the public functions return."""
     import agents
     import clustered_mdp
+    from agents.planning.forecast import Forecast
+    from agents.planning.size import Plan
+    from clustered_mdp.common.findings import Finding
 
-    agent = agents.GFQI().fit(data := simulate())
-    for name in vars(agent):
-        if name.endswith("_"):
-            yield f"a fitted GFQI: {name}", []
-    for result in (agents.evaluate(agent, data), clustered_mdp.exact_value(None, make())):
-        for field in dataclasses.fields(result):
-            yield f"{type(result).__name__}: {field.name}", []
+    data = simulate()
+    finite = dataclasses.replace(
+        data, states=data.states.round(), next_states=data.next_states.round()
+    )
+    gfqi = agents.GFQI().fit(data)
+    trees = [
+        kind(0.5).fit(finite) for kind in (agents.PolicyTree, agents.TabularFQI, agents.TreeFQI)
+    ]
+    for agent in (gfqi, *trees):
+        for name in vars(agent):
+            if name.endswith("_"):
+                yield f"a fitted {type(agent).__name__}: {name}", []
+
+    returned = (agents.evaluate(gfqi, data), clustered_mdp.exact_value(None, make()))
+    for kind in (*map(type, returned), Finding, Plan, Forecast):
+        for field in dataclasses.fields(kind):
+            yield f"{kind.__name__}: {field.name}", []
 
 
 def _commands():

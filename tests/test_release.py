@@ -39,7 +39,7 @@ def breaks(old, new):
     )
 
 
-@pytest.mark.parametrize("folder", ["v1", "v2"])
+@pytest.mark.parametrize("folder", ["v1", "v2", "v3"])
 def test_every_released_name_argument_and_flag_stays(folder):
     released, today = json.loads((STORED / folder / "interface.json").read_text()), interface()
     assert not released.keys() - today.keys()
@@ -121,6 +121,22 @@ def test_policies_of_format_version_3_give_their_actions(name):
         policies.append(joblib.load(STORED / "v3" / "pickled.pkl"))
     for policy in policies:
         assert policy.predict(expected["states"]).tolist() == expected["actions"]
+
+
+POLICIES = STORED / "v3" / "policies"
+WITH_INTERVALS = ["within", "spillover", "thresholds"]
+WITHOUT = ["cautioned", "budget", "finite", "boosted", pytest.param("deep", marks=needs("d3rlpy"))]
+
+
+@pytest.mark.parametrize("name", [*WITH_INTERVALS, *WITHOUT])
+def test_a_policy_saved_under_release_0_3_opens_whole(name):
+    agent = agents.load(POLICIES / f"{name}.json")
+    expected = json.loads((POLICIES / "answers.json").read_text())[name]
+    states = expected["states"]
+    np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
+    assert agent.predict(states).tolist() == expected["actions"]
+    if name in WITH_INTERVALS:
+        np.testing.assert_allclose(agent.contrast(states), expected["contrast"], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["smart.npz", "smart.csv"])

@@ -50,7 +50,7 @@ def comparisons(results: pd.DataFrame, summary: pd.DataFrame, name: str) -> pd.D
         tables.append(
             pd.DataFrame({"agent": [agent], "baseline": [baseline]}).merge(table, "cross")
         )
-    return pd.concat(tables)
+    return pd.concat(tables).astype({"clearly_lower": "Int64", "clearly_higher": "Int64"})
 
 
 def against_published(

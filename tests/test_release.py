@@ -123,6 +123,12 @@ def test_policies_of_format_version_3_give_their_actions(name):
         assert policy.predict(expected["states"]).tolist() == expected["actions"]
 
 
+def assert_same_choices(agent, expected):
+    states = expected["states"]
+    np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
+    assert agent.predict(states).tolist() == expected["actions"]
+
+
 POLICIES = STORED / "v3" / "policies"
 WITH_INTERVALS = ["within", "spillover", "thresholds"]
 WITHOUT = ["cautioned", "budget", "finite", "boosted", pytest.param("deep", marks=needs("d3rlpy"))]
@@ -132,11 +138,10 @@ WITHOUT = ["cautioned", "budget", "finite", "boosted", pytest.param("deep", mark
 def test_a_policy_saved_under_release_0_3_opens_whole(name):
     agent = agents.load(POLICIES / f"{name}.json")
     expected = json.loads((POLICIES / "answers.json").read_text())[name]
-    states = expected["states"]
-    np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
-    assert agent.predict(states).tolist() == expected["actions"]
+    assert_same_choices(agent, expected)
     if name in WITH_INTERVALS:
-        np.testing.assert_allclose(agent.contrast(states), expected["contrast"], atol=1e-5)
+        found = agent.contrast(expected["states"])
+        np.testing.assert_allclose(found, expected["contrast"], atol=1e-5)
 
 
 @pytest.mark.parametrize("name", ["smart.npz", "smart.csv"])
@@ -156,13 +161,12 @@ PICKLED_DEEP = [pytest.param(name, marks=needs("d3rlpy")) for name in ("cql", "b
 def test_an_agent_pickled_under_release_0_2_opens_whole(name):
     agent = joblib.load(PICKLES / f"{name}.joblib")
     expected = json.loads((PICKLES / "answers.json").read_text())[name]
-    states = expected["states"]
-    np.testing.assert_allclose(agent.q_values(states), expected["q"], rtol=1e-5)
-    assert agent.predict(states).tolist() == expected["actions"]
+    assert_same_choices(agent, expected)
     assert agent.rho_ == pytest.approx(expected["rho"])
     if name in (*PICKLED_LINEAR, "splines"):
         for over in ("clusters", "blocks"):
-            np.testing.assert_allclose(agent.contrast(states, over=over), expected[over], atol=1e-5)
+            found = agent.contrast(expected["states"], over=over)
+            np.testing.assert_allclose(found, expected[over], atol=1e-5)
 
 
 def test_an_unfitted_agent_and_a_dataset_pickled_under_release_0_2_still_fit():

@@ -14,6 +14,8 @@ import typer
 from manual import MEMBERS, PACKAGES
 from support import make, simulate
 
+QUICK_GAMMA = 0.5  # a short horizon, so that the boosted trees need few rounds
+
 
 def _arguments(function):
     """Each as "name", "name=default" or, if it can only be given by name, "*name"."""
@@ -42,29 +44,33 @@ def _names():
                 yield from _members(f"{package.__name__}.{name}", value)
 
 
-def _results():
-    """The attributes of what the public functions return."""
+def _fitted_attributes():
     import agents
-    import clustered_mdp
-    from agents.planning.forecast import Forecast
-    from agents.planning.size import Plan
-    from clustered_mdp.common.findings import Finding
 
     data = simulate()
+    # A table needs states that repeat.
     finite = dataclasses.replace(
         data, states=data.states.round(), next_states=data.next_states.round()
     )
-    gfqi = agents.GFQI().fit(data)
-    trees = [
-        kind(0.5).fit(finite) for kind in (agents.PolicyTree, agents.TabularFQI, agents.TreeFQI)
-    ]
-    for agent in (gfqi, *trees):
+    fitted = [agents.GFQI().fit(data)]
+    for kind in (agents.PolicyTree, agents.TabularFQI, agents.TreeFQI):
+        fitted.append(kind(gamma=QUICK_GAMMA).fit(finite))
+    for agent in fitted:
         for name in vars(agent):
             if name.endswith("_"):
                 yield f"a fitted {type(agent).__name__}: {name}", []
 
-    returned = (agents.evaluate(gfqi, data), clustered_mdp.exact_value(None, make()))
-    for kind in (*map(type, returned), Finding, Plan, Forecast):
+
+def _results():
+    """The attributes of what the public functions return."""
+    import clustered_mdp
+    from agents.inference.evaluation import Evaluation
+    from agents.planning.forecast import Forecast
+    from agents.planning.size import Plan
+    from clustered_mdp.common.findings import Finding
+
+    value = clustered_mdp.exact_value(None, make())
+    for kind in (Evaluation, type(value), Finding, Plan, Forecast):
         for field in dataclasses.fields(kind):
             yield f"{kind.__name__}: {field.name}", []
 
@@ -95,7 +101,8 @@ def _environments():
 
 
 def interface():
-    return dict(each for part in (_names, _results, _commands, _environments) for each in part())
+    parts = (_names, _fitted_attributes, _results, _commands, _environments)
+    return dict(each for part in parts for each in part())
 
 
 def promised():

@@ -23,7 +23,13 @@ from agents.nuisance import rollout
 from agents.stored.migrations import migrated
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_states, fraction, whole_number
-from clustered_mdp.common.exceptions import FitWarning, InputError, WithheldWarning, warn
+from clustered_mdp.common.exceptions import (
+    DataWarning,
+    FitWarning,
+    InputError,
+    WithheldWarning,
+    warn,
+)
 from clustered_mdp.common.files import PathLike, stamp, write_json
 from clustered_mdp.common.sklearn_json import with_estimators_encoded
 from clustered_mdp.common.stored import stored_array, stored_texts
@@ -149,8 +155,30 @@ class Agent(BaseEstimator, Declares, ABC):
         knows_none = np.isneginf(q).all(axis=1, keepdims=True)
         return np.where(knows_none & mask, np.finfo(float).min, q)
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
-        """(N, d) -> (N,) greedy actions."""
+    def predict(
+        self,
+        states: ArrayLike,
+        available: ArrayLike | None = None,
+        *,
+        deterministic: bool | None = None,
+        state: None = None,
+        episode_start: ArrayLike | None = None,
+    ) -> Any:
+        """(N, d) -> (N,) actions. A DataFrame's columns are taken by name.
+
+        `available` is as for `q_values`. The other arguments are those of Stable-Baselines3, whose
+        `evaluate_policy` gives `deterministic`. It then gets the pair (actions, None).
+        """
+        if deterministic is None:
+            return self._actions(self._checked(states), available)
+        observations = np.asarray(states)
+        if observations.ndim > 2:  # whole clusters
+            actions = self.predict(observations.reshape(-1, observations.shape[-1]), available)
+            return actions.reshape(observations.shape[:-1]), None
+        return self._actions(self._checked(states), available), None
+
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
+        """(N,) the greedy actions, unless the agent chooses in another way."""
         return self.q_values(states, available).argmax(axis=1)
 
     def predict_value(self, states: ArrayLike, actions: ArrayLike) -> FloatArray:
@@ -161,13 +189,15 @@ class Agent(BaseEstimator, Declares, ABC):
     @property
     def is_greedy(self) -> bool:
         """Whether `predict` is known to give the action with the highest of the `q_values`."""
-        return "predict" not in vars(self) and type(self).predict is Agent.predict
+        return not self._overrides("predict") and type(self)._actions is Agent._actions
 
     def _has_q_values(self) -> bool:
         return True
 
     def _checked(self, states: ArrayLike) -> FloatArray:
         require_fit(self)
+        if hasattr(states, "columns"):
+            states = _in_order_of(self.state_names_, states, are_named=self.schema_ is not None)
         return as_states(states, len(self.state_names_))
 
     @property
@@ -310,6 +340,30 @@ class Agent(BaseEstimator, Declares, ABC):
         twin = object.__new__(type(self))
         twin.__dict__.update(copy.deepcopy(vars(self), memo))
         return twin
+
+
+def _in_order_of(names: list[str], frame: Any, are_named: bool) -> Any:
+    """A DataFrame's columns in the order of the state's variables.
+
+    A frame that shares no name with them is taken as it stands. `are_named` is whether they came
+    from a table, and are not merely numbered.
+    """
+    columns = list(frame.columns)
+    absent = [name for name in names if name not in columns]
+    if not absent:
+        return frame[names]
+    expected = f"The policy's states are {', '.join(names)}"
+    if are_named and len(absent) < len(names):
+        raise InputError(
+            f"{expected}, and the DataFrame lacks {', '.join(absent)}. To have the states built "
+            "from a table's own columns, use recommend."
+        )
+    if are_named and all(isinstance(column, str) for column in columns):
+        warn(
+            f"{expected}. The DataFrame has none of them, so its columns are taken in that order.",
+            DataWarning,
+        )
+    return frame
 
 
 def as_availability(

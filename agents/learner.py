@@ -15,6 +15,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from agents.nuisance.specification import Lasting, Options, Specification, specify
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import fraction, option
 from clustered_mdp.common.exceptions import InputError
@@ -107,13 +108,6 @@ class Declares:
 def declaration_of(policy: Policy) -> Declaration:
     owner = owner_of(policy)
     return owner.declaration() if isinstance(owner, Declares) else Declaration()
-
-
-def owner_of(policy: Policy) -> Any:
-    """The object behind `agent.predict`, and any other policy as it is."""
-    if inspect.ismethod(policy) and policy.__name__ == "predict":
-        return policy.__self__
-    return policy
 
 
 def specification_for(

@@ -7,6 +7,7 @@ from typing import Protocol, TypeAlias, cast
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clustered_mdp.adapters import cluster_size_of
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_integers, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import DataWarning, InputError, warn
@@ -17,9 +18,10 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Schema, Step, Variable, dose_variables
 from clustered_mdp.envs.base import Environment, Simulation, simulation_of
 from clustered_mdp.policies import (
+    STATES_ASKED_TWICE,
     PolicyLike,
     action_probabilities,
-    cluster_size_of,
+    randomises_by_itself,
     sample_actions,
     within_mask,
 )
@@ -35,9 +37,6 @@ from clustered_mdp.scenarios.world import (
 
 # With fewer rows, collecting is over too soon for a progress bar to help.
 ROWS_FOR_A_PROGRESS_BAR = 5_000_000
-# How many states a policy is asked about twice, to see whether it randomises by itself. More
-# would catch a rarer randomisation, at the cost of two larger calls.
-STATES_ASKED_TWICE = 1000
 
 
 class Distribution(Protocol):
@@ -98,7 +97,7 @@ def collect(
     cohort = scenario.start(sizes, rng)
     steps = _run(cohort, simulation, horizon, behaviour=behaviour, epsilon=epsilon, dropout=dropout)
     columns = _join_steps(steps, sizes)
-    if _randomises_by_itself(behaviour, cohort, columns["states"], scenario.n_actions):
+    if _hides_its_propensities(behaviour, cohort, columns["states"], scenario.n_actions):
         warn(
             "The policy gives different actions for the same states, so no behaviour probabilities "
             "are recorded. Have it return (N, n_actions) probabilities.",
@@ -305,16 +304,14 @@ def _join_steps(steps: list[Columns], sizes: IntArray) -> Columns:
     return columns
 
 
-def _randomises_by_itself(
+def _hides_its_propensities(
     policy: PolicyLike, cohort: Subjects, recorded_states: FloatArray, n_actions: int
 ) -> bool:
-    """Whether the policy answers differently if asked twice, which hides its propensities."""
+    """Whether the policy draws its own actions in states like those recorded."""
     policy = with_context(policy, cohort)
     filled_in = policy.keywords if isinstance(policy, partial) else {}
     needs_every_subject = (
         cluster_size_of(policy) > 1 or "traits" in filled_in or "clusters" in filled_in
     )
     states = cohort.observed if needs_every_subject else recorded_states[:STATES_ASKED_TWICE]
-    first_answer = action_probabilities(policy, states, n_actions)
-    second_answer = action_probabilities(policy, states, n_actions)
-    return not np.array_equal(first_answer, second_answer)
+    return randomises_by_itself(policy, states, n_actions)

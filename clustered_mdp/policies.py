@@ -1,20 +1,25 @@
-"""What counts as a policy, and how to get action probabilities and actions from any of them."""
+"""What counts as a policy, and the one place that turns any of them into probabilities."""
 
-import inspect
 from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
-from gymnasium import spaces
 from numpy.typing import ArrayLike
 
+from clustered_mdp.adapters import as_array, ask
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_floats
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.spaces import to_batch
 
-# How far from 1 a row of probabilities may sum. It allows for rounding in single precision.
-SUM_TOLERANCE = 1e-5
+# How far from 1 a row of probabilities may sum. It allows for rounding in single precision, even
+# if the numbers were widened afterwards. A coarser type gets this many of its own epsilons.
+SUM_TOLERANCE = 2e-5
+EPSILONS_TOLERATED = 2
+# A sum this near 1 is left as it is, so that a probability given as 0.3 is recorded as 0.3.
+DOUBLE_ROUNDING = 1e-12
+# How many states a policy is asked about twice, to see whether it randomises by itself. More
+# would catch a rarer randomisation, at the cost of two larger calls.
+STATES_ASKED_TWICE = 1000
 
 
 class Predictor(Protocol):
@@ -25,7 +30,8 @@ class Predictor(Protocol):
 
 
 PolicyLike: TypeAlias = Predictor | Callable[..., ArrayLike] | None
-"""An object with `predict`, a function that does the same, or None for uniformly random actions."""
+"""An object with `predict`, a function or torch module that does the same, or None for uniformly
+random actions."""
 
 Policy: TypeAlias = Any
 """A `PolicyLike` that is not type-checked, for code that reads more of it than `predict`."""
@@ -34,23 +40,12 @@ QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
 """(n, d) states and (n,) availability -> (n, actions), with −∞ where one is not allowed."""
 
 
-def cluster_size_of(policy: object) -> int:
-    """The number of subjects on whom a policy acts at once.
-
-    This is M for an agent that was trained on the cluster environment, and so observes (M, d)
-    states. Any other policy acts on one subject at a time, even if it observes a grid.
-    """
-    shape = _observation_shape(policy)
-    takes_one_action = isinstance(getattr(policy, "action_space", None), spaces.Discrete)
-    if shape is not None and len(shape) == 2 and not takes_one_action:
-        return shape[0]
-    return 1
-
-
 def action_probabilities(
     policy: PolicyLike, states: FloatArray, n_actions: int, sampling: bool = False
 ) -> FloatArray:
-    """The (N, K) probabilities π(a | s). A policy that returns actions gives rows of 0 and 1.
+    """The (N, K) probabilities π(a | s), in double precision and with rows that sum to 1.
+
+    A policy that returns actions gives rows of 0 and 1.
 
     Args:
         policy: gets a copy of the states, which it may change.
@@ -61,7 +56,7 @@ def action_probabilities(
     if policy is None:
         return np.full((n_states, n_actions), 1 / n_actions)
 
-    answer = np.asarray(_ask(policy, states.copy(), sampling))
+    answer, epsilon = as_array(ask(policy, states.copy(), sampling))
     # With a single action, a column is read as actions.
     gave_probabilities = n_actions > 1 and answer.shape == (n_states, n_actions)
     if not gave_probabilities:
@@ -69,19 +64,40 @@ def action_probabilities(
         return np.eye(n_actions).take(actions, axis=0)
 
     probabilities = as_floats("The policy's probabilities", answer)
-    if probabilities.min() < 0 or not np.allclose(probabilities.sum(axis=1), 1, atol=SUM_TOLERANCE):
+    tolerance = max(SUM_TOLERANCE, EPSILONS_TOLERATED * epsilon)
+    largest_error = np.abs(probabilities.sum(axis=1) - 1).max(initial=0)
+    if probabilities.min(initial=0) < -tolerance or largest_error > tolerance:
         raise InputError(
             "A policy that returns one number per action must return probabilities that sum to 1. "
-            "For Q-values, return their argmax."
+            "For Q-values, return their argmax, and for logits their softmax."
         )
-    return probabilities
+    return without_rounding(np.maximum(probabilities, 0))
+
+
+def normalised(weights: FloatArray) -> FloatArray:
+    """The weights over their sum on the last axis. A row of zeros stays one."""
+    sums = weights.sum(axis=-1, keepdims=True)
+    return weights / np.where(sums > 0, sums, 1)
+
+
+def without_rounding(probabilities: FloatArray) -> FloatArray:
+    """Probabilities that were rounded, rescaled to sum to 1. Any others stay as they are."""
+    sums = probabilities.sum(axis=-1)
+    was_rounded = (sums > 0) & (np.abs(sums - 1) > DOUBLE_ROUNDING)
+    return normalised(probabilities) if was_rounded.any() else probabilities
+
+
+def randomises_by_itself(policy: PolicyLike, states: FloatArray, n_actions: int) -> bool:
+    """Whether the policy answers differently if asked twice, which hides its probabilities."""
+    first_answer = action_probabilities(policy, states, n_actions)
+    second_answer = action_probabilities(policy, states, n_actions)
+    return not np.array_equal(first_answer, second_answer)
 
 
 def within_mask(probabilities: FloatArray, mask: BoolArray) -> FloatArray:
     """The (N, K) probabilities given that the action is allowed, or else uniform over those."""
     kept = probabilities * mask
-    kept = np.where(kept.any(axis=1, keepdims=True), kept, mask)
-    return kept / kept.sum(axis=1, keepdims=True)
+    return normalised(np.where(kept.any(axis=1, keepdims=True), kept, mask))
 
 
 def sample_actions(probabilities: FloatArray, rng: np.random.Generator) -> IntArray:
@@ -97,64 +113,3 @@ def sample_actions(probabilities: FloatArray, rng: np.random.Generator) -> IntAr
         remaining -= probability
         actions += remaining >= 0
     return actions
-
-
-def _observation_shape(policy: object) -> tuple[int, ...] | None:
-    """The shape of one observation, if the policy declares a Gymnasium space."""
-    space = getattr(policy, "observation_space", None)
-    return getattr(space, "shape", None)
-
-
-def _ask(policy: PolicyLike, states: FloatArray, sampling: bool) -> ArrayLike:
-    """The policy's answer for these states, not yet checked."""
-    predict = getattr(policy, "predict", policy)
-    if not callable(predict):
-        raise InputError(
-            f"A policy is an object with `predict` or a function of states, not {policy!r}."
-        )
-    is_object = predict is not policy
-    if is_object and "deterministic" in inspect.signature(predict).parameters:
-        return _ask_stable_baselines(policy, states, sampling)
-    return predict(states)
-
-
-def _ask_stable_baselines(model: Any, states: FloatArray, sampling: bool) -> ArrayLike:
-    """A Stable-Baselines3 agent's (N,) greedy actions, or its own (N, K) probabilities."""
-    cluster_size = cluster_size_of(model)
-    if len(states) % cluster_size:
-        raise InputError(
-            f"This policy acts on whole clusters of {cluster_size}. Use that cluster_size, and "
-            "monte_carlo_value or regret for its value."
-        )
-    observations = _as_observed_by(model, states)
-    network = getattr(model, "policy", model)
-    if sampling and hasattr(network, "get_distribution"):
-        return _network_probabilities(network, observations, n_states=len(states))
-    actions = model.predict(observations, deterministic=True)[0]
-    return np.reshape(actions, -1)
-
-
-def _as_observed_by(model: Any, states: FloatArray) -> Any:
-    """The states in the form that the agent was trained on, which may be another environment's."""
-    space = getattr(model, "observation_space", None)
-    if isinstance(space, spaces.Space) and not isinstance(space, spaces.Box):
-        return to_batch(space, states)
-    shape = _observation_shape(model) or states.shape[1:]
-    if np.prod(shape) != cluster_size_of(model) * states.shape[1]:
-        raise InputError(
-            f"The policy's observations have shape {shape}, but these states have "
-            f"{states.shape[1]} variables. Use a policy of this environment."
-        )
-    return states.reshape(-1, *shape)
-
-
-def _network_probabilities(network: Any, observations: Any, n_states: int) -> FloatArray:
-    """The (N, K) action probabilities of a Stable-Baselines3 policy network."""
-    tensor = network.obs_to_tensor(observations)[0]
-    distributions = network.get_distribution(tensor).distribution
-    # A network that acts on a whole cluster gives a list, with a distribution for each subject.
-    if not isinstance(distributions, list):
-        distributions = [distributions]
-    by_subject = [distribution.probs.detach().cpu().numpy() for distribution in distributions]
-    probabilities = np.stack(by_subject, axis=1).reshape(n_states, -1).astype(float)
-    return probabilities / probabilities.sum(axis=1, keepdims=True)

@@ -5,11 +5,12 @@ import pickle
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.preprocessing import FunctionTransformer, SplineTransformer
-from support import STORED, needs, rebuilt, simulate
+from support import STORED, TRIAL, needs, rebuilt, simulate
 
 import agents
 from agents import AGTD, CQL, DQN, FQI, GFQI, DoubleDQN, PolicyTree, TabularFQI, TreeFQI
@@ -291,3 +292,19 @@ def test_gfqi_works_inside_d3rlpy():
     fqe.fit(buffer, n_steps=600, n_steps_per_epoch=600, **quiet)
     initial = d3rlpy.metrics.InitialStateValueEstimationEvaluator()
     assert initial(fqe, buffer) == pytest.approx(initial(agent, buffer), abs=0.4)
+
+
+@pytest.mark.parametrize("kind", [agents.GFQI, agents.PolicyTree])
+def test_a_frames_columns_are_taken_by_name(kind, trial):
+    trial["age"] = np.arange(len(trial)) % 11
+    data = ClusteredDataset.from_frame(trial, **TRIAL | {"state": ["steps", "age"]})
+    agent = kind(gamma=0).fit(data)
+    states = trial[["steps", "age"]].to_numpy()
+    expected = agent.predict(states)
+    assert (agent.predict(states[:, ::-1]) != expected).any()
+    for frame in (trial, trial[["age", "steps"]], pd.DataFrame(states)):
+        np.testing.assert_array_equal(agent.predict(frame), expected)
+    with pytest.raises(ValueError, match="lacks age"):
+        agent.predict(trial[["steps", "sleep"]])
+    with pytest.warns(UserWarning, match="taken in that order"):
+        agent.predict(pd.DataFrame(states, columns=["a", "b"]))

@@ -14,7 +14,7 @@ FILES = {
 TREES = {name: ast.parse(path.read_text(encoding="utf-8")) for name, path in FILES.items()}
 # A module may import from its own layer and from earlier ones. The longest prefix decides.
 LAYERS = [
-    ["clustered_mdp.common", "clustered_mdp.policies"],
+    ["clustered_mdp.common", "clustered_mdp.adapters", "clustered_mdp.policies"],
     ["clustered_mdp.data"],
     ["clustered_mdp.tables"],
     ["clustered_mdp.formats"],

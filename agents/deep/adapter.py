@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from agents.base import open_actions
 from agents.deep.base import DeepAgent
 from agents.deep.tensors import networks
-from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.formats.d3rlpy import import_d3rlpy
@@ -58,15 +58,14 @@ class D3RLPy(DeepAgent):
             return False
         return True
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
         """The algorithm's own choice, which for some (BCQ, SAC, BC) is not the largest Q."""
-        checked = self._checked(states)
-        allowed = open_actions(self._allowed, checked, available)
-        actions = self.algo_.predict(self._inputs(checked))
+        allowed = open_actions(self._allowed, states, available)
+        actions = self.algo_.predict(self._inputs(states))
         is_allowed = allowed[np.arange(len(actions)), actions]
         if is_allowed.all():
             return actions
-        preferences = self.q_values(checked, available) if self._has_q_values() else allowed
+        preferences = self.q_values(states, available) if self._has_q_values() else allowed
         return np.where(is_allowed, actions, preferences.argmax(axis=1))
 
     def _networks(self) -> list[Any]:

@@ -6,7 +6,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from agents.deep.dqn import DQN
-from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 
 
@@ -28,11 +28,11 @@ class BCQ(DQN):
             action_flexibility=self.action_flexibility, beta=self.beta, **self._settings(d3rlpy)
         )
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
         """The open action with the largest Q."""
         if available is not None:
             raise InputError("BCQ cannot respect availability. Use CQL.")
-        return self.algo_.predict(self._inputs(self._checked(states)))
+        return self.algo_.predict(self._inputs(states))
 
     def __reduce__(self) -> tuple[Any, ...]:
         """It has no public name or policy file, so it travels to a worker as a plain object."""

@@ -1,6 +1,7 @@
 """A neural policy as one TorchScript module, from raw states to actions. It runs on torch alone."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -48,8 +49,32 @@ def traced_network(parts: Parts) -> Any:
             q = [torch.zeros_like(each).float() for each in actions]
         return torch.stack(q, dim=1), choices
 
-    example = torch.zeros(2, len(parts.center) + parts.is_flagged)
-    return torch.jit.trace(network, example, check_trace=False)
+    n_inputs = len(parts.center) + parts.is_flagged
+    traced = torch.jit.trace(network, torch.zeros(2, n_inputs), check_trace=False)
+    other_batch = torch.linspace(-1, 1, 3 * n_inputs).reshape(3, n_inputs)
+    with suppress(RuntimeError):
+        if torch.allclose(traced(other_batch)[0], network(other_batch)[0]):
+            return traced
+    single = torch.jit.trace(network, torch.zeros(1, n_inputs), check_trace=False)
+    return RowByRow(single, impl.action_size)
+
+
+class RowByRow(torch.nn.Module):
+    """A network whose trace holds the size of its batch, as with implicit quantiles."""
+
+    def __init__(self, network: Any, n_actions: int) -> None:
+        super().__init__()
+        self.network = network
+        self.n_actions = n_actions
+
+    def forward(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        q = inputs.new_zeros(len(inputs), self.n_actions)
+        choices = inputs.new_zeros(len(inputs), dtype=torch.long)
+        for row in range(len(inputs)):
+            own_q, own_choice = self.network(inputs[row : row + 1])
+            q[row] = own_q[0]
+            choices[row] = own_choice[0]
+        return q, choices
 
 
 class Table(torch.nn.Module):

@@ -3,17 +3,19 @@
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import VectorEnv
 
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.imports import require
-from clustered_mdp.envs.base import Info
+from clustered_mdp.envs.base import Environment, Info
 from clustered_mdp.envs.vector import SubjectView
 
 
-def to_sb3(env: VectorEnv) -> Any:
-    """The n·M subjects of `gym.make_vec("ClusteredMDP-v0", num_envs=n)`, as SB3's `VecEnv`."""
+def to_sb3(env: Environment) -> Any:
+    """The n·M subjects of `gym.make_vec("ClusteredMDP-v0", num_envs=n)`, as SB3's `VecEnv`.
+
+    The environment of a single cluster, such as the result of `clustered`, gives its M subjects.
+    """
     base = require("stable_baselines3.common.vec_env", "deep", "Stable-Baselines3's VecEnv").VecEnv
     view = env if isinstance(env, SubjectView) else SubjectView(env)
     subject_env = type("SubjectVecEnv", (_Subjects, base), {})  # SB3 checks the base class

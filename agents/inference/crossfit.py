@@ -15,7 +15,8 @@ import pandas as pd
 from agents.estimating.arms import arm_weights
 from agents.inference.values.choices import Choices
 from agents.inference.values.estimator import Estimate
-from agents.learner import HeldOut, Learner, Training, declaration_of, owner_of, refitted
+from agents.learner import HeldOut, Learner, Training, declaration_of, refitted
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import Array, IntArray
 from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 from clustered_mdp.common.progress import track

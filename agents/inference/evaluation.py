@@ -20,7 +20,6 @@ from agents.learner import (
     Learner,
     declaration_of,
     discount,
-    owner_of,
     specification_for,
 )
 from agents.nuisance.specification import (
@@ -30,6 +29,7 @@ from agents.nuisance.specification import (
     Options,
     with_interference,
 )
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset

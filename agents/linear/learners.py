@@ -185,18 +185,17 @@ class LinearAgent(Agent):
     def _q_values(self, states: FloatArray, available: BoolArray | None) -> FloatArray:
         return self.model_.q_values(states, available)
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
-        """(N, d) -> (N,) greedy actions. A cautious or safe agent needs a clear gain to depart."""
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
+        """The greedy actions. A cautious or safe agent needs a clear gain to depart."""
         q = self.q_values(states, available)
         if self.budget is not None:
             return within_budget(q, self._threshold)
         if not self.cautious and not self.safe:
             return q.argmax(axis=1)
-        checked = self._checked(states)
-        baselines = self._baselines(checked, q)
+        baselines = self._baselines(states, q)
         if not self._departs:
             return baselines
-        clear = self._clear_gains(checked, q, baselines, caution.LEVEL)
+        clear = self._clear_gains(states, q, baselines, caution.LEVEL)
         return caution.cautious_actions(q, clear, baselines)
 
     @property

@@ -149,8 +149,8 @@ class QLearner(NonparametricAgent):
             q = self._q_values(data.states, data.available)
             self.threshold_ = gain_threshold(q, self.budget)
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
-        """(N, d) -> (N,) the best action, or the baseline where that gains too little."""
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
+        """The best action, or the baseline where that gains too little."""
         return within_budget(self.q_values(states, available), self.threshold_)
 
     def _model_to_json(self) -> dict[str, Any]:

@@ -89,11 +89,10 @@ class PolicyTree(NonparametricAgent):
         self.converged_ = scores.converged
         self.rule_ = rule_text(self.trees_, data.action_labels)
 
-    def predict(self, states: ArrayLike, available: ArrayLike | None = None) -> IntArray:
-        """(N, d) -> (N,) the rule's action, or the baseline where that is not allowed."""
-        checked = self._checked(states)
-        by_tree = [self._allowed_actions(tree, checked, available) for tree in self.trees_]
-        return np.choose(self._tree_numbers(checked), by_tree)
+    def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
+        """The rule's action, or the baseline where that is not allowed."""
+        by_tree = [self._allowed_actions(tree, states, available) for tree in self.trees_]
+        return np.choose(self._tree_numbers(states), by_tree)
 
     def _allowed_actions(
         self, tree: Tree, states: FloatArray, available: ArrayLike | None

@@ -44,6 +44,12 @@ class ClusterEnv(Simulation, gym.Env):
         self.observation_space = self._state_space(self.cluster_size)
         self.action_space = self._action_space_of_a_cluster()
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Put the horizon into the spec that `gym.make` sets, where wrappers look for it."""
+        if name == "spec" and value is not None and value.max_episode_steps is None:
+            value.max_episode_steps = self.horizon
+        super().__setattr__(name, value)
+
     def reset(
         self, *, seed: int | None = None, options: dict | None = None
     ) -> tuple[FloatArray, Info]:

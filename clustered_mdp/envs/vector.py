@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.envs.base import Info
+from clustered_mdp.envs.base import Info, simulation_of
 from clustered_mdp.envs.rendering import RENDER_METADATA
 from clustered_mdp.envs.turnover import Turnover
 
@@ -112,17 +112,34 @@ class ClusterVectorEnv(Turnover, VectorEnv):
         self._close_copies()
 
 
+def _as_vector(env: gym.Env) -> ClusterVectorEnv:
+    """A new vector environment, whose one cluster is like this environment's."""
+    simulation, horizon = simulation_of(env)
+    return ClusterVectorEnv(
+        scenario=simulation.scenario,
+        cluster_size=simulation.cluster_size,
+        horizon=simulation.horizon,
+        max_episode_steps=horizon,
+        noise_free_rewards=simulation.noise_free_rewards,
+        render_mode=simulation.render_mode,
+    )
+
+
 class SubjectView(VectorEnv):
     """A vector environment of n clusters, seen as n·M subjects, cluster after cluster.
 
     Observations are (n·M, d); actions and rewards are (n·M,). `clusters` holds each one's cluster.
+    The environment of a single cluster, such as the result of `clustered`, serves as n = 1.
 
     Each subject's end is flagged when it comes. The next step is no transition for them, and starts
     a newcomer in their place. Where a cluster must start together, or there are wrappers under the
     view, the place stays empty until the cluster starts again, and its flag stays raised.
     """
 
-    def __init__(self, env: VectorEnv) -> None:
+    def __init__(self, env: VectorEnv | gym.Env) -> None:
+        self.closed = True  # if it is refused, Gymnasium must find nothing to close
+        if isinstance(env, gym.Env):
+            env = _as_vector(env)
         observation_space = getattr(env, "single_observation_space", None)
         shape = getattr(observation_space, "shape", None)
         if shape is None or len(shape) != 2:
@@ -132,6 +149,7 @@ class SubjectView(VectorEnv):
         cluster_actions = cast(spaces.MultiDiscrete, env.single_action_space)
 
         self.env = env
+        self.closed = False
         self.metadata = env.metadata
         self.render_mode = env.render_mode
         self.clusters = np.arange(env.num_envs).repeat(cluster_size)

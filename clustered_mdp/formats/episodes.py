@@ -13,7 +13,7 @@ from clustered_mdp.common.arrays import Array, BoolArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, reading
 from clustered_mdp.common.groups import number_groups
-from clustered_mdp.formats.header import Arrays, Stored, header_text, parse_header, restore
+from clustered_mdp.formats.header import Arrays, Header, Stored, header_text, parse_header, restore
 
 COLUMNS_IN_EPISODES = ("states", "actions", "rewards", "next_states", "terminals")
 _EXTRAS_GROUP = "clustered_mdp"
@@ -112,6 +112,13 @@ def _read_h5_item(item: Any) -> Any:
     return item[()]
 
 
+def read_header(h5: Any, path: PathLike) -> Header:
+    """Return the header among the extras of an open h5 file."""
+    with reading(path, "a dataset"):
+        text = _read_h5_item(h5[_EXTRAS_GROUP]["header"])
+    return parse_header(text, path)
+
+
 def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> Stored | None:
     """Return the dataset as it was saved, from its episodes' `columns` and an open h5 file.
 
@@ -121,7 +128,7 @@ def read_extras(columns: dict[str, Array], h5: Any, path: PathLike) -> Stored | 
         return None
     with reading(path, "a dataset"):
         extras = {name: _read_h5_item(item) for name, item in h5[_EXTRAS_GROUP].items()}
-    header = parse_header(extras.pop("header", ""), path)
+    header = read_header(h5, path)
     with reading(path, "a dataset"):
         if len(extras["order"]) != len(columns["rewards"]):
             raise InputError("its episodes were changed after it was saved")

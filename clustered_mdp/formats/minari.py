@@ -1,8 +1,12 @@
 """The adapter to Minari datasets. Each is a folder, named like `trial-v0`."""
 
+import json
 import os
 import re
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -20,16 +24,23 @@ from clustered_mdp.common.spaces import to_states
 from clustered_mdp.formats.episodes import (
     Episode,
     read_extras,
+    read_header,
     to_columns,
     to_episodes,
     write_extras,
 )
-from clustered_mdp.formats.header import Stored
+from clustered_mdp.formats.header import Header, Stored
 from clustered_mdp.formats.infos import episode_infos, is_ours, read_labels
 
 _EXTRAS_FILE = "clustered_mdp.h5"
 _SUBJECT_ENVIRONMENT = "ClusteredMDPSubject-v0"
 _NAME_AND_VERSION = re.compile(r"[-\w]+-v\d+")
+# The fields of a header that outlast a choice of episodes, and what to say if exports disagree.
+_MEANING = {
+    "schema": "columns or options, so their names are dropped, and higher rewards are better",
+    "restrictions": "allowed actions, so those are inferred from the data",
+    "origin": "",
+}
 
 
 def _import_minari_and_h5py() -> tuple[Any, Any]:
@@ -162,8 +173,52 @@ def read_dataset(dataset: Any, path: Path | None = None) -> Stored:
             "cluster. If an earlier release exported them, load and save those exports again.",
             DataWarning,
         )
-    header = {"n_actions": int(dataset.action_space.n), "n_stages": n_stages}
-    return Stored(columns | labels, stamp("dataset") | header | {"schema": None, "intake": None})
+    header = stamp("dataset") | {"schema": None, "intake": None}
+    if all(map(is_ours, infos)):
+        header |= _meaning_of_exports(path, labels["clusters"])
+    header |= {"n_actions": int(dataset.action_space.n), "n_stages": n_stages}
+    return Stored(columns | labels, header)
+
+
+def _meaning_of_exports(path: Path, clusters: Array) -> Header:
+    """What holds for any of the exports' episodes: names, the reward's sign and the rules."""
+    headers = list(_export_headers(path))
+    first = headers[0]
+    if first is None or None in headers:
+        warn(
+            f"An export that {path.name} was made from is gone, and with it any names, rules for "
+            "actions and minimise. Rewards are as Minari has them: higher is better.",
+            DataWarning,
+        )
+        return {}
+    meaning = {}
+    for field, words in _MEANING.items():
+        if all(header and header.get(field) == first.get(field) for header in headers):
+            meaning[field] = first.get(field)
+        elif words:
+            warn(f"The exports in {path.name} differ in their {words}.", DataWarning)
+    if len(headers) == 1 and first.get("dropouts"):
+        kept = np.isin(first["dropouts"]["clusters"], clusters)
+        dropouts = {name: list(compress(x, kept)) for name, x in first["dropouts"].items()}
+        meaning["dropouts"] = dropouts if kept.any() else None
+    return meaning
+
+
+def _export_headers(path: Path) -> Iterator[Header | None]:
+    """Yield the header of this export, or of each that it combines. One that is gone gives None."""
+    _, h5py = _import_minari_and_h5py()
+    if (path / _EXTRAS_FILE).exists():
+        with reading(path, "a Minari dataset"), h5py.File(path / _EXTRAS_FILE) as h5:
+            yield read_header(h5, path)
+        return
+    parts = []
+    with suppress(OSError):
+        metadata = json.loads((path / "data" / "metadata.json").read_text(encoding="utf-8"))
+        parts = metadata.get("combined_datasets", [])
+    for name in parts:
+        yield from _export_headers(_root() / name)
+    if not parts:
+        yield None
 
 
 def _read_extras_file(columns: dict[str, Array], path: Path) -> Stored | None:

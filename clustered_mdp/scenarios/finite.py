@@ -17,6 +17,7 @@ from scipy import special
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.policies import normalised, without_rounding
 from clustered_mdp.scenarios.noise import Noise, draw_noise
 from clustered_mdp.scenarios.world import World
 
@@ -126,20 +127,26 @@ class FiniteScenario(World):
         continues = ~self.terminal
         return means * continues[:, None]
 
-    def chain(self, probabilities: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def chain(
+        self, probabilities: ArrayLike | None = None, *, chances: ArrayLike | None = None
+    ) -> tuple[FloatArray, FloatArray]:
         """The Markov chain under (S, K) action probabilities: (S, S) transitions and (S,) rewards.
 
         The rows and columns of terminal states are 0, because nothing follows an ending.
+        `chances` is another name for `probabilities`.
         """
-        acting = np.where(self.terminal[:, None], 0.0, probabilities)
-        transitions = np.einsum("sa,sat->st", acting, self.transitions)
+        given = _under_either_name(probabilities, chances)
+        acting = normalised(np.where(self.terminal[:, None], 0.0, given))
+        transitions = normalised(np.einsum("sa,sat->st", acting, self.transitions))
         transitions[:, self.terminal] = 0
-        rewards = (probabilities * self.mean_rewards).sum(axis=1)
+        rewards = (acting * self.mean_rewards).sum(axis=1)
         return transitions, rewards
 
-    def policy(self, probabilities: FloatArray) -> "_Tabled":
-        """The policy that has these (S, K) action probabilities."""
-        return _Tabled(self.features, probabilities)
+    def policy(
+        self, probabilities: ArrayLike | None = None, *, chances: ArrayLike | None = None
+    ) -> "_Tabled":
+        """The policy that has these (S, K) action probabilities, which may be named `chances`."""
+        return _Tabled(self.features, _under_either_name(probabilities, chances))
 
     def following(self, states: IntArray, actions: IntArray, uniforms: FloatArray) -> IntArray:
         """The (N,) next states at these quantiles of each subject's law, from worst to best."""
@@ -283,6 +290,12 @@ class _Cohort:
         return self.rng.choice(len(initial), count, p=initial)
 
 
+def _under_either_name(probabilities: ArrayLike | None, chances: ArrayLike | None) -> FloatArray:
+    if (probabilities is None) == (chances is None):
+        raise TypeError("Give the (S, K) action probabilities once.")
+    return np.asarray(chances if probabilities is None else probabilities, dtype=float)
+
+
 def _as_probabilities(
     name: str, values: ArrayLike, shape: tuple[int, ...], terminal: BoolArray | None = None
 ) -> FloatArray:
@@ -295,7 +308,7 @@ def _as_probabilities(
         sums = sums[~terminal]
     if table.min() < 0 or not np.allclose(sums, 1, atol=SUM_TOLERANCE):
         raise InputError(f"{name} must hold probabilities that add up to 1 on its last axis.")
-    return table
+    return without_rounding(table)
 
 
 def _as_terminal(given: ArrayLike | None, n_states: int) -> BoolArray:

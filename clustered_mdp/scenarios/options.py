@@ -9,7 +9,7 @@ from typing import Any, cast
 import gymnasium as gym
 import numpy as np
 
-from clustered_mdp.common.checks import option, unknown
+from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.scenarios import sepsis
@@ -101,14 +101,16 @@ def _with_options(
         )
 
     # The other kinds add no noise to their states. There ψ scales how far transitions are shared.
-    _refuse_state_options(scenario, persistence, variances)
-    reward_noise = _changed_noise(scenario.reward_noise, "reward", psi, variances)
+    given: dict[str, Any] = dict(variances)
+    if persistence is not None:
+        given["persistence"] = persistence
+    changes = scenario.reward_changes(psi, given)
     factor = 1 if psi is None else psi
     if isinstance(scenario, FiniteScenario):
-        return replace(scenario, reward_noise=reward_noise, shared=factor * scenario.shared)
+        return replace(scenario, **changes, shared=factor * scenario.shared)
     foreign = cast(Foreign, scenario)
     transitions_shared = factor * foreign.transitions_shared
-    return replace(foreign, reward_noise=reward_noise, transitions_shared=transitions_shared)
+    return replace(foreign, **changes, transitions_shared=transitions_shared)
 
 
 def _changed_noise(
@@ -122,16 +124,3 @@ def _changed_noise(
         shared=variances.get(f"{outcome}_shared", noise.shared),
         own=variances.get(f"{outcome}_own", noise.own),
     )
-
-
-def _refuse_state_options(
-    scenario: World, persistence: float | None, variances: dict[str, Variance]
-) -> None:
-    refused = [name for name in variances if name.startswith("state_")]
-    if persistence is not None:
-        refused.append("persistence")
-    if refused:
-        raise InputError(
-            f"The scenario {scenario.name!r} has no {refused[0]}. It takes {option('psi', 2)}, "
-            "reward_shared and reward_own."
-        )

@@ -7,19 +7,21 @@ does change: their states, the time and the random numbers.
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Protocol, TypeAlias, TypeVar, cast
+from typing import Any, Protocol, TypeAlias, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.schema import Schema
 from clustered_mdp.policies import PolicyLike
 from clustered_mdp.scenarios.interference import Carryover, Spillover
-from clustered_mdp.scenarios.noise import Noise
+from clustered_mdp.scenarios.noise import Noise, with_psi
 from clustered_mdp.scenarios.traits import Trait, Trend
 
 Bounds: TypeAlias = tuple[ArrayLike, ArrayLike]
@@ -98,6 +100,18 @@ class World(ABC):
     def start(self, sizes: IntArray, rng: np.random.Generator) -> Subjects:
         """Draw new subjects, in clusters of these sizes."""
 
+    def reward_changes(self, psi: float | None, given: Mapping[str, Any]) -> dict[str, Any]:
+        """The `reward_noise` field under ψ and these options, which may concern nothing else."""
+        variances = {name.removeprefix("reward_"): value for name, value in given.items()}
+        for name in variances:
+            if name not in ("shared", "own"):
+                raise InputError(
+                    f"The scenario {self.name!r} has no {name}. It takes {option('psi', 2)}, "
+                    "reward_shared and reward_own."
+                )
+        noise = replace(self.reward_noise, **variances)
+        return {"reward_noise": noise if psi is None else with_psi(noise, psi)}
+
     def __deepcopy__(self, memo: dict) -> "World":
         """Gymnasium copies its arguments, but a world never changes and its tables can be large."""
         return self
@@ -138,7 +152,7 @@ def named_policy(policy: PolicyLike | str, scenario: World) -> PolicyLike:
 
 
 def _check_sees_its_doses(policy: PolicyLike, scenario: World) -> None:
-    schema = getattr(policy, "schema_", None)
+    schema = getattr(owner_of(policy), "schema_", None)
     if not isinstance(schema, Schema) or not schema.dose:
         return
     n_variables = len(schema.state_names) - bool(schema.n_stages)
@@ -168,7 +182,7 @@ def with_context(function: Function, cohort: Subjects, **more: Array) -> Functio
     required = [parameter.name for parameter in parameters if parameter.default is parameter.empty]
     # The first parameter takes the states, whatever its name.
     asked = {name: context[name] for name in required[1:] if name in context}
-    return cast(Function, partial(asking, **asked))
+    return cast(Function, partial(asking, **asked)) if asked else function
 
 
 def cluster_of_each_subject(sizes: IntArray) -> IntArray:

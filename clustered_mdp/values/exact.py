@@ -11,6 +11,7 @@ Assumptions: the observed state is Markov, and the policy acts on each subject a
 state is rounded to the cells of `grid`, which is the only approximation that matters.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,12 +20,20 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clustered_mdp.adapters import cluster_size_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_states, fraction
+from clustered_mdp.common.exceptions import FitWarning, warn
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.envs.base import Environment, scenario_of
-from clustered_mdp.policies import Policy, PolicyLike, action_probabilities, cluster_size_of
+from clustered_mdp.policies import (
+    STATES_ASKED_TWICE,
+    Policy,
+    PolicyLike,
+    action_probabilities,
+    randomises_by_itself,
+)
 from clustered_mdp.scenarios.finite import FiniteScenario, state_values
 from clustered_mdp.scenarios.world import World, named_policy
 from clustered_mdp.values import tabular
@@ -32,10 +41,13 @@ from clustered_mdp.values.grid import NoExactSolution, discretise
 from clustered_mdp.values.value import Value
 
 # Discounting by 1 − ε gives the long-run average to O(ε). Unlike the stationary equations it
-# also holds where the chain has several recurrent classes.
+# also holds where the chain has several recurrent classes. It magnifies an error in a row's sum by
+# 1/ε, so each `chain` normalises its rows.
 LONG_RUN = 1 - 1e-8
 # Policy iteration settles in a few rounds. The limit stops it if rounding makes tied actions cycle.
 MAX_POLICY_ITERATIONS = 50
+# From a policy that draws its own actions, in all. A mean probability then errs by about 0.001.
+ACTIONS_DRAWN = 250_000
 
 
 class HasQValues(Protocol):
@@ -116,20 +128,35 @@ def exact_value(
 
     if isinstance(scenario, FiniteScenario):
         initial = scenario.initial
-        probabilities = action_probabilities(policy, scenario.features, scenario.n_actions)
+        probabilities = _probabilities(policy, scenario.features, scenario.n_actions)
         if scenario.episode_limit:
             return tabular.value_within(scenario, probabilities, gamma, scenario.episode_limit)
         transitions, rewards = scenario.chain(probabilities)
     else:
         grid = discretise(scenario)
         initial = grid.initial
-        probabilities = action_probabilities(policy, grid.points, scenario.n_actions)
+        probabilities = _probabilities(policy, grid.points, scenario.n_actions)
         transitions, rewards = grid.chain(probabilities)
 
     total = initial @ state_values(transitions, rewards, LONG_RUN)
     average = total if scenario.ends else total * (1 - LONG_RUN)
     discounted = initial @ state_values(transitions, rewards, min(gamma, LONG_RUN))
     return Value(average=float(average), discounted=float(discounted))
+
+
+def _probabilities(policy: PolicyLike, states: FloatArray, n_actions: int) -> FloatArray:
+    """(N, K) π(a | s). If the policy draws its own actions, one answer is another policy."""
+    some_states = states[np.linspace(0, len(states) - 1, STATES_ASKED_TWICE).astype(int)]
+    if not randomises_by_itself(policy, some_states, n_actions):
+        return action_probabilities(policy, states, n_actions)
+    warn(
+        "The policy gives different actions for the same states, so its probabilities are "
+        "estimated and its value is approximate. Have it return (N, n_actions) probabilities.",
+        FitWarning,
+    )
+    n_repeats = math.ceil(ACTIONS_DRAWN / len(states))
+    draws = action_probabilities(policy, np.tile(states, (n_repeats, 1)), n_actions)
+    return draws.reshape(n_repeats, len(states), n_actions).mean(axis=0)
 
 
 def _value_over_stages(policy: PolicyLike, scenario: World, n_stages: int, gamma: float) -> Value:
@@ -140,7 +167,7 @@ def _value_over_stages(policy: PolicyLike, scenario: World, n_stages: int, gamma
     for stage in range(1, n_stages + 1):
         grid = discretise(scenario, stage)
         observed = np.column_stack([grid.points, np.full(len(grid.points), stage)])
-        probabilities = action_probabilities(policy, observed, scenario.n_actions)
+        probabilities = _probabilities(policy, observed, scenario.n_actions)
         transitions, rewards = grid.chain(probabilities)
         mean_reward = float(occupancy @ rewards)
         total += mean_reward

@@ -14,6 +14,7 @@ from scipy import special
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.policies import normalised
 from clustered_mdp.scenarios.dosed import Dosed
 from clustered_mdp.scenarios.noise import Normal, variances
 from clustered_mdp.scenarios.scenario import Scenario
@@ -73,7 +74,7 @@ class Grid:
         """
         n_cells = len(self.initial)
         # Each cell averages over its J·K pairs of a point and an action.
-        weights = probabilities.reshape(n_cells, 1, -1) / POINTS_PER_CELL
+        weights = normalised(probabilities.reshape(n_cells, 1, -1).astype(float))
         transitions = weights @ self.transitions.reshape(n_cells, -1, n_cells)
         rewards = weights @ self.rewards.reshape(n_cells, -1, 1)
         return transitions[:, 0], rewards[:, 0, 0]

@@ -18,12 +18,13 @@ from types import EllipsisType
 import numpy as np
 from numpy.typing import ArrayLike
 
+from clustered_mdp.adapters import cluster_size_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_integers, fraction, whole_number, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.progress import track
 from clustered_mdp.envs.base import Environment, cluster_size_in, scenario_of
-from clustered_mdp.policies import PolicyLike, action_probabilities, cluster_size_of, sample_actions
+from clustered_mdp.policies import PolicyLike, action_probabilities, sample_actions
 from clustered_mdp.scenarios.dosed import undosed
 from clustered_mdp.scenarios.options import with_horizon
 from clustered_mdp.scenarios.world import World, named_policy, with_context

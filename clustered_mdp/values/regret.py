@@ -9,11 +9,12 @@ from functools import lru_cache
 
 import numpy as np
 
+from clustered_mdp.adapters import cluster_size_of
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.checks import fraction, whole_number
 from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 from clustered_mdp.envs.base import Environment, cluster_size_in, scenario_of
-from clustered_mdp.policies import PolicyLike, cluster_size_of
+from clustered_mdp.policies import PolicyLike
 from clustered_mdp.scenarios.dosed import undosed
 from clustered_mdp.scenarios.foreign import Foreign
 from clustered_mdp.scenarios.scenario import Scenario

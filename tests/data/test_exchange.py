@@ -4,7 +4,7 @@ import shutil
 
 import numpy as np
 import pytest
-from support import STORED, assert_same_data, needs, rebuilt, simulate
+from support import STORED, TRIAL, assert_same_data, needs, rebuilt, simulate
 
 from clustered_mdp import ClusteredDataset, DataWarning, InputError
 
@@ -86,3 +86,23 @@ def test_a_buffer_of_several_steps_is_refused_with_a_remedy_that_works():
     plain = create_infinite_replay_buffer(buffer.episodes)
     back = ClusteredDataset.from_d3rlpy(plain, data.episode_clusters)
     assert sorted(back.rewards) == sorted(data.rewards)
+
+
+def test_names_and_the_sign_outlast_filtering_and_combining(minari, exported, trial, tmp_path):
+    def read(table, **options):
+        return ClusteredDataset.from_frame(table, **TRIAL, **options)
+
+    data = read(trial, minimise=True)
+    dataset = exported(data, "trial-v0")
+    other = exported(read(trial.assign(sleep=trial["sleep"] + 1), minimise=True), "other-v0")
+    both = minari.combine_datasets([dataset, other], "both-v0")
+    for source in (dataset.filter_episodes(lambda episode: episode.id % 2 == 1), both):
+        loaded = ClusteredDataset.load(source)
+        assert (loaded.schema, loaded.sign) == (data.schema, -1)
+
+    mixed = minari.combine_datasets([dataset, exported(read(trial), "plain-v0")], "mixed-v0")
+    with pytest.warns(DataWarning, match="differ in their columns or options"):
+        assert ClusteredDataset.load(mixed).schema is None
+    shutil.rmtree(tmp_path / "other-v0")
+    with pytest.warns(DataWarning, match="is gone"):
+        ClusteredDataset.load(both)

@@ -103,3 +103,11 @@ def test_it_runs_on_torch_alone_and_replaces_no_file(tmp_path):
         agent.save_policy(path)
     with pytest.raises(InputError, match="ends in .pt"):
         agent.save_policy(tmp_path / "policy.onnx")
+
+
+@pytest.mark.parametrize("head", ["IQNQFunctionFactory", "QRQFunctionFactory"])
+def test_a_distributional_head_takes_any_batch(head, tmp_path):
+    d3rlpy = import_d3rlpy()
+    data = simulate("multistate")
+    config = d3rlpy.algos.DQNConfig(q_func_factory=getattr(d3rlpy.models, head)())
+    assert_acts_alike(D3RLPy(0, 5, config=config).fit(data), 5 * data.states[:31], tmp_path)

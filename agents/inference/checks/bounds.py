@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from agents.inference.valuation import Valuation
-from agents.learner import Declaration, Learner, owner_of, refitted
+from agents.learner import Declaration, Learner, refitted
 from agents.nuisance import rollout
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset

@@ -18,25 +18,29 @@ from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
 from agents.estimating.correlation import correlation_from_json, correlation_to_json
-from agents.learner import Declaration, Declares, Training, discount
+from agents.learner import Declaration, Declares, Training, discount, unspent_budget
 from agents.nuisance import rollout
 from agents.stored.migrations import migrated
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
-from clustered_mdp.common.checks import as_actions, as_states, fraction, whole_number
+from clustered_mdp.common.checks import as_actions, fraction, whole_number
 from clustered_mdp.common.exceptions import (
-    DataWarning,
+    CautionWarning,
     FitWarning,
     InputError,
     WithheldWarning,
     warn,
 )
 from clustered_mdp.common.files import PathLike, stamp, write_json
+from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.sklearn_json import with_estimators_encoded
 from clustered_mdp.common.stored import stored_array, stored_texts
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.far_rows import far_states
+from clustered_mdp.data.given_states import completions
 from clustered_mdp.data.return_bounds import ReturnBounds
 from clustered_mdp.data.schema import Schema
+from clustered_mdp.tables.far_values import FAR_VALUES
 
 # A subclass that overrides one of these acts in a way that a policy file cannot hold.
 ACTING_METHODS = ("predict", "q_values", "_q_values")
@@ -57,7 +61,7 @@ class Agent(BaseEstimator, Declares, ABC):
 
     Attributes:
         n_actions_, action_labels_, state_names_: what it was fitted on.
-        state_range_: (2, d), the lowest and highest states that it saw.
+        state_range_: (2, d), the lowest and highest states that it saw, less any far values.
         allowed_: the actions that it may choose in each state.
         schema_: the source table's columns, if there was a table.
         n_stages_: of the study that it is for, or 0. The stage is then the last state variable.
@@ -102,14 +106,24 @@ class Agent(BaseEstimator, Declares, ABC):
         self.n_actions_ = data.n_actions
         self.action_labels_ = data.action_labels
         self.state_names_ = data.state_names
-        self.state_range_ = np.array([data.states.min(axis=0), data.states.max(axis=0)])
+        self.state_range_ = _range_of_states(data)
         self.n_stages_ = data.n_stages
         self.reach_ = ReturnBounds.of(data, self.gamma).limits
         self.doubts_ = data.intake.doubts if data.intake else ()
         self.doubts_ += self._rollout_doubts(data)
         _warn_of_untried_actions(data)
+        for finding in self._cautions(data):
+            warn(finding.text, CautionWarning)
         warn_of_data(self)
         return self
+
+    def _cautions(self, data: ClusteredDataset) -> list[Finding]:
+        """Those that a user who asks for no checks must still hear of."""
+        of_table = data.intake.findings if data.intake else ()
+        findings = [finding for finding in of_table if finding.code == FAR_VALUES]
+        if not self._overrides("predict", "q_values"):
+            findings += unspent_budget(self, data)
+        return [finding for finding in findings if finding.severity == "caution"]
 
     def _rollout_doubts(self, data: ClusteredDataset) -> tuple[str, ...]:
         if self._overrides("predict", "q_values"):  # which may not work until its own fit is over
@@ -143,11 +157,14 @@ class Agent(BaseEstimator, Declares, ABC):
         Where `available` is False, only action 0 is allowed. It may also be an (N, n_actions) mask
         of the actions that are open, such as an environment's `info["action_mask"]`.
         """
-        checked = self._checked(states)
-        flags, mask = as_availability(available, len(checked), self.n_actions_)
-        q = self._q_values(checked, flags)
+        tables = [self._open_q_values(each, available) for each in self._completions(states)]
+        return mean_where_finite(tables, otherwise=-np.inf)
+
+    def _open_q_values(self, states: FloatArray, available: ArrayLike | None) -> FloatArray:
+        flags, mask = as_availability(available, len(states), self.n_actions_)
+        q = self._q_values(states, flags)
         if self.allowed_ is not None and self.allowed_.varies:
-            q = np.where(self.allowed_.at(checked, flags), q, -np.inf)
+            q = np.where(self.allowed_.at(states, flags), q, -np.inf)
         if mask is None:
             return q
         q = np.where(mask, q, -np.inf)
@@ -169,13 +186,22 @@ class Agent(BaseEstimator, Declares, ABC):
         `available` is as for `q_values`. The other arguments are those of Stable-Baselines3, whose
         `evaluate_policy` gives `deterministic`. It then gets the pair (actions, None).
         """
-        if deterministic is None:
-            return self._actions(self._checked(states), available)
-        observations = np.asarray(states)
-        if observations.ndim > 2:  # whole clusters
-            actions = self.predict(observations.reshape(-1, observations.shape[-1]), available)
-            return actions.reshape(observations.shape[:-1]), None
-        return self._actions(self._checked(states), available), None
+        if deterministic is not None and np.ndim(states) > 2:  # whole clusters
+            *shape, n_variables = np.shape(states)
+            actions = self.predict(np.reshape(states, (-1, n_variables)), available)
+            return actions.reshape(shape), None
+        actions = self._agreed_actions(self._completions(states), available)
+        return actions if deterministic is None else (actions, None)
+
+    def _agreed_actions(self, copies: list[FloatArray], available: ArrayLike | None) -> IntArray:
+        """(N,) of the actions that it takes in any copy of a state, the best on average."""
+        choices = [self._actions(states, available) for states in copies]
+        if len(copies) == 1 or not self._has_q_values():
+            return choices[0]
+        q = mean_where_finite([self.q_values(states, available) for states in copies], -np.inf)
+        candidates = np.column_stack(choices)
+        best = np.take_along_axis(q, candidates, axis=1).argmax(axis=1)
+        return candidates[np.arange(len(q)), best]
 
     def _actions(self, states: FloatArray, available: ArrayLike | None) -> IntArray:
         """(N,) the greedy actions, unless the agent chooses in another way."""
@@ -194,11 +220,10 @@ class Agent(BaseEstimator, Declares, ABC):
     def _has_q_values(self) -> bool:
         return True
 
-    def _checked(self, states: ArrayLike) -> FloatArray:
+    def _completions(self, states: ArrayLike) -> list[FloatArray]:
+        """The checked states, several times over if they leave the previous action open."""
         require_fit(self)
-        if hasattr(states, "columns"):
-            states = _in_order_of(self.state_names_, states, are_named=self.schema_ is not None)
-        return as_states(states, len(self.state_names_))
+        return completions(states, self.state_names_, self.schema_, self.allowed_)
 
     @property
     def impl(self) -> Any:
@@ -342,28 +367,13 @@ class Agent(BaseEstimator, Declares, ABC):
         return twin
 
 
-def _in_order_of(names: list[str], frame: Any, are_named: bool) -> Any:
-    """A DataFrame's columns in the order of the state's variables.
-
-    A frame that shares no name with them is taken as it stands. `are_named` is whether they came
-    from a table, and are not merely numbered.
-    """
-    columns = list(frame.columns)
-    absent = [name for name in names if name not in columns]
-    if not absent:
-        return frame[names]
-    expected = f"The policy's states are {', '.join(names)}"
-    if are_named and len(absent) < len(names):
-        raise InputError(
-            f"{expected}, and the DataFrame lacks {', '.join(absent)}. To have the states built "
-            "from a table's own columns, use recommend."
-        )
-    if are_named and all(isinstance(column, str) for column in columns):
-        warn(
-            f"{expected}. The DataFrame has none of them, so its columns are taken in that order.",
-            DataWarning,
-        )
-    return frame
+def mean_where_finite(tables: list[FloatArray], otherwise: float) -> FloatArray:
+    """Each entry's mean over the tables in which it is finite."""
+    if len(tables) == 1:
+        return tables[0]
+    is_finite = np.isfinite(tables)
+    shares = np.where(is_finite, tables, 0) / np.maximum(is_finite.sum(axis=0), 1)
+    return np.where(is_finite.any(axis=0), shares.sum(axis=0), otherwise)
 
 
 def as_availability(
@@ -439,6 +449,14 @@ def unpickled(
 def _our_class(agent: Agent) -> type[Agent]:
     """The agent's own class or, for a user's subclass, the nearest of ours."""
     return next(kind for kind in type(agent).__mro__ if kind.__module__.startswith("agents."))
+
+
+def _range_of_states(data: ClusteredDataset) -> FloatArray:
+    is_usual = ~far_states(data, data.states)
+    is_usual |= ~is_usual.any(axis=0)
+    lowest = data.states.min(axis=0, where=is_usual, initial=np.inf)
+    highest = data.states.max(axis=0, where=is_usual, initial=-np.inf)
+    return np.array([lowest, highest])
 
 
 def _warn_of_untried_actions(data: ClusteredDataset) -> None:

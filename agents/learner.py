@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import clone
 
+from agents.estimating.budget import unspent
 from agents.nuisance.specification import Lasting, Options, Specification, specify
 from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
@@ -149,6 +150,20 @@ def discount(gamma: Any, data: ClusteredDataset) -> float:
             f"end, read the table with {option('horizon', 'study')}."
         )
     return fraction("gamma", gamma, allow_one=True)
+
+
+def unspent_budget(policy: Policy, data: ClusteredDataset) -> list[Finding]:
+    """A caution if ties keep an agent from using its budget in the data that it was fitted on."""
+    declared = declaration_of(policy)
+    if declared.budget is None or declared.training is None:
+        return []
+    if declared.training.fingerprint() != data.fingerprint:
+        return []
+    agent = owner_of(policy)
+    q = agent.q_values(data.states, data.available)
+    actions = agent.predict(data.states, data.available)
+    stages = data.stages if data.is_brief else np.zeros(len(data), int)
+    return unspent(q, actions, declared.budget, stages)
 
 
 def td_errors(q_values: QValues, data: ClusteredDataset, gamma: float) -> FloatArray:

@@ -1,17 +1,17 @@
 """The public interface as plain data.
 
-At a release, `PYTHONPATH=scripts python tests/interface.py` prints its record.
+At a release, `PYTHONPATH=scripts python tests/interface.py` prints its record. It holds every
+member without an underscore, since users call what they find, whether or not a page names it.
 """
 
 import dataclasses
 import importlib
 import inspect
 import json
-import re
 
 import gymnasium as gym
 import typer
-from manual import MEMBERS, PACKAGES
+from manual import PACKAGES
 from support import make, simulate
 
 QUICK_GAMMA = 0.5  # a short horizon, so that the boosted trees need few rounds
@@ -105,18 +105,6 @@ def interface():
     return dict(each for part in parts for each in part())
 
 
-def promised():
-    """Without the methods and attributes that the reference does not name."""
-    packages = [importlib.import_module(name) for name in PACKAGES]
-    public = {f"{p.__name__}.{name}": getattr(p, name) for p in packages for name in p.__all__}
-    docstrings = "\n".join(inspect.getdoc(value) or "" for value in public.values())
-    named = {*re.findall(r"(\w+_)\b", docstrings), *(m for ms in MEMBERS.values() for m in ms)}
-    for name, value in interface().items():
-        is_member = name.startswith("a fitted") or name.rpartition(".")[0] in public
-        if not is_member or re.split(r"[. ]", name)[-1] in named:
-            yield name, value
-
-
 if __name__ == "__main__":
-    lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in promised())
+    lines = (f" {json.dumps(name)}: {json.dumps(value)}" for name, value in interface().items())
     print("{\n" + ",\n".join(lines) + "\n}")  # noqa: T201

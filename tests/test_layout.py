@@ -20,6 +20,7 @@ LAYERS = [
     ["clustered_mdp.formats"],
     [
         "clustered_mdp.data.dataset",
+        "clustered_mdp.data.far_rows",
         "clustered_mdp.data.sampling",
         "clustered_mdp.data.return_bounds",
     ],

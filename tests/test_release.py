@@ -1,13 +1,14 @@
 """What was released keeps working: every name, argument and flag, and users' pickled agents."""
 
 import json
+import runpy
 
 import joblib
 import numpy as np
 import pytest
 import scipy
 from interface import interface
-from support import STORED, needs, python, simulate
+from support import ROOT, STORED, needs, python, simulate
 
 import agents
 from clustered_mdp import ClusteredDataset, Scenario
@@ -22,12 +23,16 @@ RESPELT = {
     "lasting=<auto>": "lasting=None",
     "target_update_interval=20": "target_update_interval=None",
 }
+# Where two releases gave one argument different names, both are taken.
+ALSO_NAMED = {"chances": "probabilities"}
+# Release 0.2 had defaults for these on the class. They have always been a fitted agent's.
+FITTED = ("doubts_", "n_stages_", "reach_")
 
 
 def breaks(old, new):
     """Why a call that fitted the `old` arguments might not fit the `new` ones."""
     old = [RESPELT.get(each, each) for each in old]
-    positional = [each for each in old if not each.startswith("*")]
+    positional = [ALSO_NAMED.get(each, each) for each in old if not each.startswith("*")]
     by_name = {each.lstrip("*") for each in new}
     added = by_name - {each.lstrip("*") for each in old}
     by_name |= {each.partition("=")[0] for each in by_name}  # a required one may gain a default
@@ -41,9 +46,20 @@ def breaks(old, new):
 
 @pytest.mark.parametrize("folder", ["v1", "v2", "v3"])
 def test_every_released_name_argument_and_flag_stays(folder):
-    released, today = json.loads((STORED / folder / "interface.json").read_text()), interface()
+    released, today = {}, interface()
+    for record in (STORED / folder / name for name in ("interface.json", "members.json")):
+        released |= json.loads(record.read_text()) if record.exists() else {}
+    for name in [name for name in released if name.endswith(FITTED) and "." in name]:
+        released[f"a fitted GFQI: {name.rpartition('.')[2]}"] = released.pop(name)
     assert not released.keys() - today.keys()
     assert not {name: why for name, old in released.items() if (why := breaks(old, today[name]))}
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
+def test_a_program_written_against_a_release_still_runs(release, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(ROOT / "tests" / "released" / f"program_{release}.py"))
 
 
 @pytest.mark.parametrize("new", [["a", "*c=2"], ["b=1", "a", "*c=2"], ["a", "b=1", "*c=3"]])

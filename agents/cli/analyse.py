@@ -58,7 +58,7 @@ def effects(
     **table: Any,
 ) -> None:
     """Estimate what the actions do to the reward, by the primary analysis of the study's design."""
-    from agents.cli.terminal import paragraphs, table_text, wrapped
+    from agents.cli.terminal import LABELS, paragraphs, titled_text, wrapped
     from agents.inference.effects.options import Options
     from agents.inference.effects.table import primary_analysis
 
@@ -74,10 +74,9 @@ def effects(
     found = primary_analysis(data, Options(**how), listed(moderator), **options.columns(table))
     if json:
         return echo_json(found.to_json())
-    tables = [
-        f"{each.title}\n{table_text(each.estimates)}\n{wrapped(each.text)}" for each in found.tables
-    ]
-    typer.echo(paragraphs(wrapped(found.description), *tables, wrapped(found.basis)))
+    cautions = [wrapped(finding.text, LABELS[finding.severity]) for finding in found.findings]
+    tables = map(titled_text, found.tables)
+    typer.echo(paragraphs(wrapped(found.description), *cautions, *tables, wrapped(found.basis)))
 
 
 def recommend(

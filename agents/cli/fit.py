@@ -1,5 +1,6 @@
 """The `fit` command: learn a policy, check it, value it and write it down."""
 
+from contextlib import ExitStack
 from dataclasses import asdict
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, get_args
@@ -9,8 +10,8 @@ import typer
 from agents.cli import options, toml
 from agents.cli.options import echo_json, with_table
 from clustered_mdp.common.checks import unknown
-from clustered_mdp.common.exceptions import InputError, WithheldWarning, ignoring
-from clustered_mdp.common.files import atomic, refuse_existing
+from clustered_mdp.common.exceptions import CautionWarning, InputError, WithheldWarning, ignoring
+from clustered_mdp.common.files import atomic, refuse_existing, reserved
 from clustered_mdp.common.progress import stages
 
 if TYPE_CHECKING:
@@ -112,20 +113,19 @@ def fit(
         refuse_existing(file, overwrite)
 
     n_stages = STAGES_OF_EVERY_FIT + evaluate + (STAGES_OF_WRITING if out else 0)
-    with stages(n_stages) as begin:
+    with stages(n_stages) as begin, ExitStack() as held:
         begin("Reading")
         columns = options.columns(table)
         dataset = options.dataset(data, columns)
         is_undiscounted = dataset.n_stages and not toml.was_given(context, "gamma")
         learner.set_params(gamma=1.0 if is_undiscounted else gamma)
         begin("Fitting")
-        with ignoring(WithheldWarning):  # the verdict says so
+        with ignoring(WithheldWarning, CautionWarning):  # the verdict says so
             learner.fit(dataset)
         if out:  # at once, so that whatever befalls the rest does not cost the policy
             begin("Saving the policy")
-            learner.save(out / POLICY_FILE, overwrite=overwrite)
-            (out / REPORT_FILE).unlink(missing_ok=True)  # it describes the policy before this one
-            toml.write(context, out / toml.FILE, overwrite)
+            held.enter_context(reserved(out))
+            _replace_files(learner, context, files, overwrite)
         assumed: dict[str, Any] = {
             "carryover": carryover or "auto",
             "spillover": spillover or "auto",
@@ -148,6 +148,20 @@ def fit(
         echo_json(_as_json(learner, dataset, examination, files) | {"analysis": effects})
     else:
         typer.echo(_as_text(learner, dataset, examination, analysis, files))
+
+
+def _replace_files(
+    learner: "Agent", context: typer.Context, files: list[Path], overwrite: bool
+) -> None:
+    """Write the policy and its options. If it stops at any point, the files are of one run."""
+    policy_file, report_file, options_file = files
+    refuse_existing(report_file, overwrite)  # another run may have ended in the meantime
+    # The drafts take their places in the reverse order, so the policy goes first.
+    with atomic(options_file, overwrite) as options_draft, atomic(policy_file, overwrite) as draft:
+        learner.save(draft)
+        options_draft.write_text(toml.text(context, options_file), encoding="utf-8")
+        report_file.unlink(missing_ok=True)
+        options_file.unlink(missing_ok=True)
 
 
 def _analysis(

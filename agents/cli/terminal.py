@@ -10,6 +10,7 @@ import pandas as pd
 
 from agents.inference.effects.primary import Table
 from agents.inference.evaluation import Evaluation
+from agents.inference.outcome import with_level
 from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict, beside_verdict
 from agents.inference.wording import beside_the_value, headline
@@ -41,7 +42,7 @@ def table_text(table: pd.DataFrame) -> str:
 
 
 def titled_text(table: Table) -> str:
-    return f"{table.title}\n{table_text(table.estimates)}\n{wrapped(table.text)}"
+    return f"{table.heading}\n{table_text(table.shown)}\n{wrapped(table.text)}"
 
 
 def verdict_text(
@@ -66,7 +67,7 @@ def findings_text(findings: Sequence[Finding]) -> str:
 
 
 def evaluation_text(evaluation: Evaluation, data: ClusteredDataset) -> str:
-    name = "Value (cross-fitted)" if evaluation.cross_fitted else "Value"
+    name = with_level("Value (cross-fitted)" if evaluation.cross_fitted else "Value", data)
     interval = "with no interval"
     if not np.isnan(evaluation.se):
         lower = number(evaluation.lower, DIGITS)

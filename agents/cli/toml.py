@@ -9,7 +9,7 @@ import typer
 
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.files import atomic, existing, parse_toml
+from clustered_mdp.common.files import existing, parse_toml
 
 FILE = "options.toml"
 
@@ -72,8 +72,8 @@ def was_given(context: typer.Context, name: str) -> bool:
     return source is not None and source.name != "DEFAULT"
 
 
-def write(context: typer.Context, path: Path, overwrite: bool) -> None:
-    """Write the options that the user gave to the running command."""
+def text(context: typer.Context, path: Path) -> str:
+    """Return the options that the user gave to the running command, for a file at `path`."""
     given: dict[str, Any] = {}
     for parameter in context.command.params:
         name = parameter.name
@@ -84,5 +84,4 @@ def write(context: typer.Context, path: Path, overwrite: bool) -> None:
 
     # JSON spells texts, numbers, booleans and lists as TOML does.
     lines = [f"{name} = {json.dumps(value, ensure_ascii=False)}\n" for name, value in given.items()]
-    with atomic(path, overwrite) as draft:
-        draft.write_text("".join(lines), encoding="utf-8")
+    return "".join(lines)

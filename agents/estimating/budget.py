@@ -11,8 +11,10 @@ import numpy as np
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import fraction
+from clustered_mdp.common.findings import Finding
 
 ROUNDING = 1e-9  # so that 0.29 of 100 decisions is 29, though the product falls just short
+MIN_SPENT_SHARE = 0.9  # of a budget. Ties in a finely measured state leave less than the rest.
 
 
 def checked_budget(budget: object) -> float | None:
@@ -51,6 +53,34 @@ def gain_threshold(q: FloatArray, budget: float) -> float:
         return float(np.finfo(float).max)
     largest_first = np.sort(gains_over_baseline(q))[::-1]
     return float(largest_first[n_departures])
+
+
+def unspent(q: FloatArray, actions: IntArray, budget: float, stages: IntArray) -> list[Finding]:
+    """A caution if these (n,) actions leave a part of the budget that others would gain from.
+
+    A budget may hold for each of the (n,) `stages`, so none is taken to pass its rest to another.
+    """
+    decisions = is_decision(q)
+    if not decisions.any():
+        return []
+    q = q[decisions]
+    spent = float(np.mean(actions[decisions] != baselines(q)))
+    gains = gains_over_baseline(q) > 0
+    would_gain = float(np.mean(gains))
+    allowances = [most_departures(budget, count) for count in np.bincount(stages[decisions])]
+    spendable = np.minimum(allowances, np.bincount(stages[decisions], gains)).sum() / len(q)
+    if spent >= MIN_SPENT_SHARE * spendable:
+        return []
+    message = (
+        f"The policy leaves the baseline in {spent:.0%} of decisions, under a budget of "
+        f"{budget:.0%}, though {would_gain:.0%} would gain. It cannot tell the next in line apart, "
+        "and together they are too many for the budget."
+    )
+    remedy = (
+        "Draw lots among them for the rest, raise the budget, or add a state variable that varies "
+        "among them."
+    )
+    return [Finding("unspent-budget", "caution", message, remedy, spent)]
 
 
 def within_budget(q: FloatArray, threshold: float) -> IntArray:

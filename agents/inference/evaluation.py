@@ -1,16 +1,18 @@
 """`evaluate`: what logged data say a policy is worth, alone and against the alternatives."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from typing import Any
 
 import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks import bounds, designs, interference, model_free, robustness
+from agents.inference.checks import bounds, designs, influence, interference, model_free, robustness
 from agents.inference.checks.data import data_warnings, linked_rows
-from agents.inference.policies import check_compatible, dataset_for
+from agents.inference.checks.diagnosis import changed_recommendations
+from agents.inference.policies import check_compatible, dataset_for, matched
 from agents.inference.rules import Rule
+from agents.inference.scale import Scale
 from agents.inference.valuation import Valuation
 from agents.inference.values.margins import Suspicions
 from agents.inference.values.setting import Setting
@@ -21,6 +23,7 @@ from agents.learner import (
     declaration_of,
     discount,
     specification_for,
+    unspent_budget,
 )
 from agents.nuisance.specification import (
     InterferenceOption,
@@ -34,6 +37,7 @@ from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
+from clustered_mdp.tables.far_values import FAR_VALUES
 
 UNKNOWN_TRAINING_DATA = Finding(
     "unknown-training-data",
@@ -70,6 +74,7 @@ class Evaluation:
             `upper`. It is None if the actions were not randomised.
         fixed: each fixed action's own gain over the behaviour. The intervals hold for all of them
             at once, so the best one's may be quoted.
+        counts: the level at which the reward is 1, such as "relapse = no", if `good` named one.
     """
 
     estimate: float
@@ -88,6 +93,7 @@ class Evaluation:
     findings: tuple[Finding, ...] = ()
     model_free: pd.DataFrame | None = None
     fixed: pd.DataFrame | None = None
+    counts: str = ""
 
 
 def evaluate(
@@ -123,6 +129,7 @@ def evaluate(
     data = dataset_for(policy, data)
     if isinstance(policy, str):
         policy = Rule.parse(policy).on(data)
+    policy = matched(policy, data)
     declared = declaration_of(policy)
     if declared.training:
         check_compatible(declared.training, data)
@@ -152,7 +159,19 @@ def evaluate(
     differences = valuation.differences()
 
     # Check, and give the verdict.
-    findings += data_warnings(data, specification.lasting)
+    def without_far_values(rest: ClusteredDataset) -> list[influence.Movement]:
+        how: dict[str, Any] = {"level": level, "over": over, "correlation": correlation}
+        again = evaluate(policy, rest, gamma, cross_fit=cross_fit, **how, **asdict(options))
+        gains = differences.loc["behaviour"], again.differences.loc["behaviour"]
+        scale = Scale.of(data, gamma)
+        moved = [influence.of_interval(f"the gain {scale.unit}", *gains, scale.factor)]
+        if cross_fit and declared.training and declared.training.data is data:
+            moved.append(changed_recommendations(owner_of(policy), rest))
+        return moved
+
+    of_data = data_warnings(data, specification.lasting)
+    findings += [finding for finding in of_data if finding.code != FAR_VALUES]
+    findings += influence.far_values(data, without_far_values) + unspent_budget(policy, data)
     findings += linked_rows(data) + designs.untried_switching(valuation)
     if cross_fit:
         findings += bounds.convergence(declared, data) + bounds.q_range(declared, data)
@@ -181,6 +200,7 @@ def evaluate(
         findings=tuple(findings),
         model_free=check.table,
         fixed=valuation.fixed_gains(),
+        counts=data.schema.counted_level if data.schema else "",
     )
 
 

@@ -28,6 +28,7 @@ from clustered_mdp.common.exceptions import (
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
+from clustered_mdp.tables.far_values import FAR_VALUES
 
 DELAY = 2  # steps, in the effects that stand beside a fit
 LEAD_WITH_EFFECTS = ("one decision", "randomised once", "SMART", "staggered adoption", "crossover")
@@ -89,7 +90,9 @@ def examine(
     if evaluation is None:
         lasting = declaration_of(agent).lasting or Lasting()
         return Examination(tuple(diagnostics), (*data_warnings(data, lasting), why_not), None)
-    diagnostics += [finding for finding in evaluation.findings if finding.code == "doubly-robust"]
+    of_value = (FAR_VALUES, "doubly-robust")  # the evaluation knows more of far values
+    diagnostics = [finding for finding in diagnostics if finding.code not in of_value]
+    diagnostics += [finding for finding in evaluation.findings if finding.code in of_value]
     return Examination(tuple(diagnostics), evaluation.findings, evaluation)
 
 

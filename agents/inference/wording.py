@@ -3,7 +3,9 @@
 import numpy as np
 import pandas as pd
 
+from agents.inference.effects.outcomes import has_final_outcome
 from agents.inference.evaluation import Evaluation
+from agents.inference.outcome import outcome
 from agents.inference.scale import Scale
 from agents.inference.verdict import Verdict
 from clustered_mdp.common.words import number
@@ -12,10 +14,11 @@ from clustered_mdp.data.dataset import ClusteredDataset
 SAME_LEVEL = 0.1  # standard deviations of the reward, within which two means can stand side by side
 
 
-def outcome(data: ClusteredDataset) -> str:
-    if data.schema is None:
-        return "the reward"
-    return f"{data.schema.reward} (net of costs)" if data.schema.cost else data.schema.reward
+def valued_outcome(data: ClusteredDataset) -> str:
+    """What a value measures. Over several steps, a level is counted and has no one chance."""
+    has_levels = data.schema is not None and data.schema.good is not None
+    adds_steps = data.terminals.any() and not data.terminals.all() and not has_final_outcome(data)
+    return outcome(data, is_total=has_levels and bool(adds_steps))
 
 
 def headline(
@@ -102,9 +105,9 @@ def tailoring_is_proven(evaluation: Evaluation) -> bool:
 
 def _claim(gain: pd.Series, scale: Scale, data: ClusteredDataset) -> str:
     if gain["estimate"] <= 0:
-        return f"shows no gain in {outcome(data)}: {_figure(gain, scale)}"
+        return f"shows no gain in {valued_outcome(data)}: {_figure(gain, scale)}"
     direction = "raise" if data.sign > 0 else "lower"
-    return f"would {direction} {outcome(data)} by {_figure(gain, scale)}"
+    return f"would {direction} {valued_outcome(data)} by {_figure(gain, scale)}"
 
 
 def _figure(gain: pd.Series, scale: Scale) -> str:

@@ -20,7 +20,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from agents.base import ACTING_METHODS, Agent, require_fit
+from agents.base import ACTING_METHODS, Agent, mean_where_finite, require_fit
 from agents.estimating import jackknife
 from agents.estimating.budget import checked_budget, gain_threshold, within_budget
 from agents.estimating.correlation import (
@@ -238,10 +238,10 @@ class LinearAgent(Agent):
 
     def gains(self, states: ArrayLike, actions: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
         """`contrast` of each state's own action with the baseline, or its stage's first action."""
-        checked = self._checked(states)
-        chosen = as_actions(actions, self.n_actions_, len(checked))
+        copies = self._completions(states)
+        chosen = as_actions(actions, self.n_actions_, len(copies[0]))
         contrast = partial(self._contrast, level=level, over="clusters")
-        return intervals.gains(contrast, self.model_.arms, checked, chosen)
+        return _mean([intervals.gains(contrast, self.model_.arms, each, chosen) for each in copies])
 
     def contrast(
         self,
@@ -258,8 +258,9 @@ class LinearAgent(Agent):
         `over="blocks"` gives shorter intervals, valid only if shared noise does not persist.
         Under `degree="auto"` the interval allows for shrinkage, so the estimate is not its middle.
         """
-        checked = self._checked(states)
-        return self._contrast(checked, self._arm(action), self._arm(baseline), level, over)
+        copies = self._completions(states)
+        arms = self._arm(action), self._arm(baseline)
+        return _mean([self._contrast(each, *arms, level, over) for each in copies])
 
     def _unshrunk_contrast(
         self, states: FloatArray, action: int, baseline: int, over: str
@@ -403,6 +404,12 @@ class LinearAgent(Agent):
         inner = basis.inner if isinstance(basis, Staged) else basis
         if isinstance(inner, Transformed):
             self.basis = clone(inner.transformer)
+
+
+def _mean(tables: list[pd.DataFrame]) -> pd.DataFrame:
+    """A mean's standard error is at most the mean of theirs, so the mean interval holds too."""
+    means = mean_where_finite([table.to_numpy() for table in tables], otherwise=np.nan)
+    return pd.DataFrame(means, columns=tables[0].columns)
 
 
 def _fit_warnings(fit: Fit | TableFit) -> Iterator[str]:

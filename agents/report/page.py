@@ -24,7 +24,7 @@ from agents.inference.effects.primary import Analysis
 from agents.inference.examination import Examination, analysis_of, examine, leading_tables
 from agents.inference.scale import Scale
 from agents.inference.verdict import beside_verdict
-from agents.inference.wording import beside_the_value, headline, outcome, tailoring_is_proven
+from agents.inference.wording import beside_the_value, headline, tailoring_is_proven, valued_outcome
 from agents.nuisance.propensity import has_choice
 from agents.nuisance.specification import InterferenceOption
 from agents.report.plots import plot_budgets, plot_cluster_effects, plot_contrast
@@ -126,7 +126,7 @@ def render(
         over=over,
         scale=scale,
         variables=[each.name for each in state_variables(data.schema, data.state_names)],
-        outcome=outcome(data),
+        outcome=valued_outcome(data),
         verdict=examination.verdict,
         causes=examination.causes,
         beside_verdict=beside_verdict(examination.findings),
@@ -215,9 +215,9 @@ def _tables(analysis: Analysis | None) -> list[dict[str, Any]]:
         return []
     return [
         {
-            "title": table.title,
+            "title": table.heading,
             "text": table.text,
-            "rows": _forest(table.estimates.dropna(subset="estimate"), table.kind != "regimes"),
+            "rows": _forest(table.shown, table.kind != "regimes"),
         }
         for table in analysis.tables
     ]
@@ -230,7 +230,7 @@ def _budgets(agent: Agent, data: ClusteredDataset, over: Any) -> str | None:
         return None
     with ignoring(ClusteredMDPWarning):  # the verdict has said it all
         table = gain_by_budget(agent, data, over=over)
-    return _image(partial(plot_budgets, table, Scale.of(data, agent.gamma)), BUDGETS_SIZE)
+    return _image(partial(plot_budgets, table, data, agent.gamma), BUDGETS_SIZE)
 
 
 def _cost_of_simplicity(agent: Agent, data: ClusteredDataset, over: Any) -> dict[str, Any]:

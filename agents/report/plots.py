@@ -13,6 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from agents.base import Agent, require_fit
 from agents.estimating.linalg import TINY
 from agents.inference.evaluation import Evaluation
+from agents.inference.outcome import with_level
 from agents.inference.scale import Scale
 from agents.learner import td_errors
 from agents.report.profiles import at_stage, profile
@@ -66,7 +67,7 @@ def plot_contrast(
         _label_categories(ax, labels)
     ax.axhline(0, **ZERO_LINE)
     ax.set_xlabel(_short(at_stage(variable, data, stage), 44))
-    ax.set_ylabel(_short(f"gain over {agent.action_labels_[baseline]}", 30))
+    ax.set_ylabel(_axis(f"gain over {agent.action_labels_[baseline]}", data))
     if others:
         ax.legend(frameon=False, ncols=2, loc="lower left", bbox_to_anchor=(0, 1))
     tidy(ax)
@@ -80,20 +81,22 @@ def plot_values(evaluation: Evaluation, ax: Axes) -> Axes:
     ax.errorbar(table["estimate"], places, xerr=_whiskers(table), fmt="o", color=BLUE)
     ax.axvline(0, **ZERO_LINE)
     ax.set_yticks(places, map(_short, table.index))
-    ax.set(xlabel="the policy's gain in return", ylim=(0.5 - len(table), 0.5))
+    counting = f" (counting {literal(evaluation.counts)})" if evaluation.counts else ""
+    ax.set(xlabel=f"the policy's gain in return{counting}", ylim=(0.5 - len(table), 0.5))
     tidy(ax)
     return ax
 
 
-def plot_budgets(table: pd.DataFrame, scale: Scale, ax: Axes) -> Axes:
+def plot_budgets(table: pd.DataFrame, data: ClusteredDataset, gamma: float, ax: Axes) -> Axes:
     """The gain over the baseline against the budget, from the table of `gain_by_budget`."""
+    scale = Scale.of(data, gamma)
     budgets = np.append(0, table.index)
     gains = np.vstack([np.zeros(3), table[["estimate", "lower", "upper"]] * scale.factor]).T
     ax.plot(budgets, gains[0], marker="o", color=BLUE)
     ax.fill_between(budgets, gains[1], gains[2], color=BLUE, **BAND)
     ax.axhline(0, **ZERO_LINE)
     ax.xaxis.set_major_formatter(PercentFormatter(1))
-    ax.set(xlabel="decisions that may leave the baseline", ylabel=f"gain {scale.unit}")
+    ax.set(xlabel="decisions that may leave the baseline", ylabel=_axis(f"gain {scale.unit}", data))
     tidy(ax)
     return ax
 
@@ -118,7 +121,8 @@ def plot_cluster_effects(agent: Agent, data: ClusteredDataset, ax: Axes) -> Axes
         names[data.cluster_index] = data.clusters
         ax.set_xticks(ranks, [_short(name, 16, 1) for name in names[shown]], rotation=90)
     ax.axhline(0, **ZERO_LINE)
-    ax.set(xlabel="clusters, from lowest to highest", ylabel="above or below the prediction")
+    ax.set_xlabel("clusters, from lowest to highest")
+    ax.set_ylabel(_axis("above or below the prediction", data))
     tidy(ax)
     return ax
 
@@ -159,6 +163,11 @@ def _label_categories(ax: Axes, labels: list[str]) -> None:
 def _whiskers(table: pd.DataFrame) -> FloatArray:
     """(2, n): how far each interval goes below and above its estimate."""
     return np.abs(table[["lower", "upper"]].to_numpy().T - table["estimate"].to_numpy())
+
+
+def _axis(label: str, data: ClusteredDataset) -> str:
+    """With a line for the level that is counted, if the outcome has two."""
+    return "\n".join(_short(line, 30) for line in with_level(label, data, "\n").split("\n"))
 
 
 def _short(label: object, width: int = 24, n_lines: int = 2) -> str:

@@ -24,6 +24,10 @@ class FitWarning(ClusteredMDPWarning):
     """A fit or an estimate departed from its settings, or rests on little data."""
 
 
+class CautionWarning(FitWarning):
+    """A fit's caution that is also among its findings, so a caller who shows those may skip it."""
+
+
 class FewClustersWarning(ClusteredMDPWarning):
     """There are too few clusters for an interval."""
 

@@ -66,6 +66,19 @@ def _lock(folder: Path, wait: bool) -> int | None:
     return handle
 
 
+@contextmanager
+def reserved(folder: Path) -> Iterator[None]:
+    """Make the folder, and keep other runs that reserve it waiting until this one is done."""
+    with _writing(folder):
+        folder.mkdir(parents=True, exist_ok=True)
+    handle = _lock(folder, wait=True)
+    try:
+        yield
+    finally:
+        if handle is not None:
+            os.close(handle)
+
+
 def clear_drafts(folder: Path) -> None:
     """Remove the scratch folders that killed writers left in `folder`."""
     for scratch in folder.glob(f"{_SCRATCH_PREFIX}*"):

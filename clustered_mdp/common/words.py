@@ -1,5 +1,7 @@
 """Counts and numbers in the sentences that users read."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 LARGE = 1000  # from here on, a number is shown whole, with separators
@@ -13,6 +15,12 @@ def plural(count: float, noun: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 stage" or "1,200 rows"."""
     return f"{count:,} {plural(count, noun)}"
+
+
+def in_a_list(parts: Sequence[str], conjunction: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *earlier, last = parts
+    return f"{', '.join(earlier)} {conjunction} {last}" if earlier else last
 
 
 def number(value: float, digits: int = 4) -> str:

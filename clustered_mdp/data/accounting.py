@@ -4,8 +4,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.stored import check_fields, stored_texts
+from clustered_mdp.common.stored import check_fields, stored_array, stored_texts
 
 UNCODED = "data-warning"  # the code of a warning from before format version 3, which kept only text
 
@@ -19,17 +22,26 @@ class RowAccounting:
         left_out: the number of rows that gave no transition, by reason.
         notes: how the table was read, where that may surprise.
         findings: the data warnings, most of which are reasons not to trust what is learned from it.
+        bounds: for each column that has far values, the two numbers between which the rest lie.
+        time_labels: what the table calls each of the dataset's times, if they are few.
     """
 
     rows: int
     left_out: dict[str, int]
     notes: list[str] = field(default_factory=list)
     findings: tuple[Finding, ...] = ()
+    bounds: dict[str, list[float]] = field(default_factory=dict)
+    time_labels: dict[str, str] = field(default_factory=dict)
 
     @property
     def doubts(self) -> tuple[str, ...]:
         """The data warnings that withhold a verdict, as text with their remedies."""
         return tuple(finding.text for finding in self.findings if finding.severity == "withhold")
+
+    def is_far(self, column: str, values: FloatArray) -> BoolArray:
+        """Which of these values of a column lie far from the rest."""
+        low, high = self.bounds.get(column, (-np.inf, np.inf))
+        return (values < low) | (values > high)
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "RowAccounting":
@@ -38,15 +50,19 @@ class RowAccounting:
             left_out=content["left_out"],
             notes=content["notes"],
             findings=stored_data_warnings(content),
+            bounds=content.get("bounds", {}),
+            time_labels=content.get("time_labels", {}),
         )
         check_fields(accounting)
+        for pair in accounting.bounds.values():
+            stored_array("bounds", pair, (2,))
         return accounting
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A pickle from release 0.2 has its data warnings as text, and one from 0.1 has none."""
         texts = state.pop("doubts", ())
         state.setdefault("findings", uncoded_findings(texts))
-        vars(self).update(state)
+        vars(self).update({"bounds": {}, "time_labels": {}} | state)
 
 
 def uncoded_findings(texts: Iterable[str]) -> tuple[Finding, ...]:

@@ -195,6 +195,11 @@ class Schema:
         return names
 
     @property
+    def counted_level(self) -> str:
+        """Such as "relapse = no", if the reward is 1 at one level of the outcome. Otherwise ""."""
+        return "" if self.good is None else f"{self.reward} = {self.good}"
+
+    @property
     def uses_history(self) -> bool:
         """Whether any state variable is made from a subject's earlier rows."""
         return not all(variable.is_current for variable in self.variables)

@@ -18,6 +18,7 @@ from numpy.typing import ArrayLike, NDArray
 from clustered_mdp.common.arrays import Array, BoolArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.data.precision import as_typed
 from clustered_mdp.tables.header import fold, tidy
 
 MISSING_CODE = -1  # the code of a row whose cell is missing, as in pandas
@@ -41,6 +42,7 @@ MAX_TYPO_COUNT = 2
 MIN_COMMON_COUNT = 10
 MIN_TYPO_SIMILARITY = 0.7
 
+MAX_TYPED_LENGTH = 9  # a longer decimal may be a short one that was held in single precision
 MAX_CELL_SHOWN = 60  # characters: enough to find the cell, without flooding a message
 
 # Integers, each followed by a space. They have no leading zero, and 18 digits always fit int64.
@@ -99,8 +101,17 @@ def _comparison_key(text: str) -> str:
     with_plain_minus = text.replace("−", "-")
     if not _PLAIN_NUMBER.fullmatch(with_plain_minus):
         return fold(text)
-    number = float(with_plain_minus.replace(",", "."))
+    number = float(_as_typed(with_plain_minus).replace(",", "."))
     return repr(number + 0.0)  # adding zero turns −0.0 into 0.0
+
+
+def _as_typed(text: str) -> str:
+    """The text, or its short form if it is a decimal that passed through single precision."""
+    if len(text) <= MAX_TYPED_LENGTH or not _PLAIN_NUMBER.fullmatch(text):
+        return text
+    number = float(text.replace(",", "."))
+    typed = as_typed(np.array([number])).item()
+    return text if typed == number else np.format_float_positional(typed)
 
 
 def truth_values(texts: Sequence[str]) -> list[bool] | None:
@@ -225,7 +236,7 @@ class Column:
         label_of_key: dict[CategoryKey, str] = {}
         commonest_first = np.argsort(-self.text.counts(), kind="stable")
         for code in commonest_first:
-            label_of_key.setdefault(keys[code], _ZERO_DECIMALS.sub(r"\1", texts[code]))
+            label_of_key.setdefault(keys[code], _ZERO_DECIMALS.sub(r"\1", _as_typed(texts[code])))
 
         sorted_keys = sorted(label_of_key)
         rank_of_key = {key: rank for rank, key in enumerate(sorted_keys)}

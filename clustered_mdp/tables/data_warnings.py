@@ -8,7 +8,6 @@ Each is a `Finding` that withholds the verdict. Its code stays the same from rel
     whole-group-lost         every row of some time, action or cluster is lost
     losses-differ-by-action  rows are lost more often under one action than under another
     outcome-without-action   many rows of a later stage have an outcome, but no action
-    missing-value-code       a number such as −999 seems to stand for a missing value
 
 The thresholds are judgements, which trade missed faults against verdicts withheld without cause.
 `scripts/verdicts.py` counts the latter on sound tables.
@@ -19,7 +18,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
-from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import BoolArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
@@ -61,11 +60,6 @@ LEAST_LOSS_DIFFERENCE = 0.05
 # of the design than lost records.
 LEAST_SHARE_OF_A_BRANCH = 0.1
 
-USUAL_MISSING_CODES = (-9, -99, -999, -9999, -88, -888, -77, 99, 999, 9999, 99999, 888, 777)
-# Such a number is a code if it is this many times farther from the other values than they range.
-# A real 99 lies nearer to its neighbours.
-CODE_DISTANCE_IN_RANGES = 1.5
-
 
 def data_warnings(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> tuple[Finding, ...]:
     """All the data warnings that a table raises."""
@@ -74,7 +68,6 @@ def data_warnings(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> tup
         *_few_reach_end(parsed),
         *_lost_rows(parsed, losses, filtered),
         *_outcomes_without_actions(parsed),
-        *_missing_value_codes(parsed),
         *_dropout(parsed),
     )
 
@@ -325,39 +318,3 @@ def _outcomes_without_actions(parsed: ParsedRows) -> Iterator[Finding]:
         f"{option('allowed', 'no decision if CONDITION')}.",
         statistic=float(shares[stage]),
     )
-
-
-def _missing_value_codes(parsed: ParsedRows) -> Iterator[Finding]:
-    quantities = {
-        column.variable.column: column.values
-        for column in parsed.state_columns
-        if not column.variable.categories and not column.variable.is_dose
-    }
-    quantities[parsed.request.reward] = parsed.outcomes.rewards
-    for name, values in quantities.items():
-        code = _outlying_code(values)
-        if code is None:
-            continue
-        n_rows = int(np.count_nonzero(values == code))
-        yield Finding(
-            code="missing-value-code",
-            severity="withhold",
-            message=f"{name} is {code:g} in {n_rows:,} rows, far from all its other values.",
-            remedy=f"If that means missing, pass {option('missing', f'{code:g}')}.",
-            statistic=n_rows,
-        )
-
-
-def _outlying_code(values: FloatArray) -> float | None:
-    """The lowest or highest value, if it is a usual code and lies far from all the others."""
-    for extreme in (np.nanmin(values, initial=0), np.nanmax(values, initial=0)):
-        if extreme not in USUAL_MISSING_CODES:
-            continue
-        others = values[(values != extreme) & ~np.isnan(values)]
-        if not len(others):
-            continue
-        spread = np.ptp(others)
-        distance = np.abs(others - extreme).min()
-        if spread > 0 and distance > CODE_DISTANCE_IN_RANGES * spread:
-            return float(extreme)
-    return None

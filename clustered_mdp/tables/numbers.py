@@ -14,6 +14,7 @@ import pandas as pd
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.checks import option
+from clustered_mdp.data.precision import as_typed
 from clustered_mdp.tables.cells import MISSING_CODE, Column, truth_values
 
 DECIMAL_MARKS = (".", ",")
@@ -204,7 +205,7 @@ def _from_text(column: Column, mark: str, remedy: str) -> FloatArray:
         float(text.translate(_TO_PLAIN[mark])) if valid else np.nan
         for text, valid in zip(texts, is_valid, strict=True)
     ]
-    return column.text.per_row(numbers, if_missing=np.nan)
+    return column.text.per_row(as_typed(np.array(numbers, float)), if_missing=np.nan)
 
 
 def _infer_decimal_mark(

@@ -13,6 +13,7 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import option, within_limit
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.files import PathLike, existing
+from clustered_mdp.data.precision import cells_as_typed
 from clustered_mdp.tables import binary, delimited
 from clustered_mdp.tables.cells import MISSING, Column
 from clustered_mdp.tables.header import CODES_PREFIX, fold, locate, tidy
@@ -87,7 +88,8 @@ class Table:
         also_missing = tuple(map(tidy, missing))
         for name, position in positions.items():
             codes = frame.get(f"{CODES_PREFIX}{frame.columns[position]}")
-            self.columns[name] = Column(name, frame.iloc[:, position], also_missing, codes=codes)
+            cells = cells_as_typed(frame.iloc[:, position])
+            self.columns[name] = Column(name, cells, also_missing, codes=codes)
 
     def __len__(self) -> int:
         return len(self.rows)

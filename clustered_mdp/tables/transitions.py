@@ -15,6 +15,7 @@ from clustered_mdp.tables import shaping
 from clustered_mdp.tables.actions import action_costs
 from clustered_mdp.tables.branches import with_branches, with_previous_action
 from clustered_mdp.tables.data_warnings import data_warnings
+from clustered_mdp.tables.far_values import FarValues, far_values
 from clustered_mdp.tables.filtered import Filtered, apply_filter
 from clustered_mdp.tables.given_once import complete_keys
 from clustered_mdp.tables.losses import Losses, count_losses, reasons_to_leave_out
@@ -23,6 +24,8 @@ from clustered_mdp.tables.request import Request
 from clustered_mdp.tables.rows import ParsedRows, parse_rows
 from clustered_mdp.tables.states import StateColumn, encode
 from clustered_mdp.tables.subjects import identifiers_in, subject_identifiers
+
+MAX_LABELLED_TIMES = 400  # a year of days. Longer series are not reported time by time.
 
 
 def transitions(
@@ -204,9 +207,38 @@ def _row_accounting(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> R
     left_out = losses.counts()
     if filtered.n_excluded:
         left_out = {"excluded by the filter": filtered.n_excluded} | left_out
+    far = _far_values(parsed)
+    on_far_values = [each.finding(name, parsed.table.rows) for name, each in far.items()]
     return RowAccounting(
         rows=len(parsed.table) + filtered.n_excluded,
         left_out=left_out,
         notes=parsed.table.notes,
-        findings=data_warnings(parsed, losses, filtered),
+        findings=(*data_warnings(parsed, losses, filtered), *on_far_values),
+        bounds={name: list(each.bounds) for name, each in far.items()},
+        time_labels=_time_labels(parsed),
     )
+
+
+def _far_values(parsed: ParsedRows) -> dict[str, FarValues]:
+    """In each column of quantities, as the table has it: before any lag, shift or filling in."""
+    variables = [column.variable for column in parsed.state_columns]
+    names = [each.column for each in variables if each.categories is None and not each.is_dose]
+    if parsed.request.good is None:
+        names.append(parsed.request.reward)
+    table = parsed.table
+    found = {name: far_values(table.numbers(name)) for name in names if name in table.columns}
+    return {name: far for name, far in found.items() if far is not None}
+
+
+def _time_labels(parsed: ParsedRows) -> dict[str, str]:
+    """The time column's own text for each tick, if the times are few and each has one text."""
+    panel = parsed.panel
+    ticks = panel.ticks[panel.placed]
+    if parsed.request.time == shaping.VISIT or np.ptp(ticks) >= MAX_LABELLED_TIMES:
+        return {}
+    column = parsed.table[parsed.request.time].categories()
+    pairs = pd.DataFrame({"tick": ticks, "code": column.codes[panel.placed]}).drop_duplicates()
+    if pairs["tick"].duplicated().any():
+        return {}
+    labels = (column.texts[code].removesuffix(" 00:00:00") for code in pairs["code"])
+    return dict(zip(map(str, pairs["tick"]), labels, strict=True))

@@ -148,18 +148,16 @@ def test_a_code_for_missing(column):
     table = sound_table()
     table.loc[[3, 50], column] = -999
     finding = only_finding(table, "missing-value-code")
-    assert finding.text == (
-        f"{column} is -999 in 2 rows, far from all its other values. If that means missing, pass "
-        "missing='-999' (--missing -999)."
-    )
+    assert finding.message.startswith(f"{column} is -999 in rows 3 and 50, far from")
+    assert "missing='-999' (--missing -999)" in finding.remedy
     assert not findings(table, missing="-999")
 
 
-@pytest.mark.parametrize("value", [-9, -998], ids=["a code nearby", "far, but no code"])
-def test_other_extreme_values_are_no_code_for_missing(value):
+@pytest.mark.parametrize(("value", "codes"), [(-9, []), (-998, ["far-values"])])
+def test_other_extreme_values_are_no_code_for_missing(value, codes):
     table = sound_table()
     table.loc[3, "x"] = value
-    assert not findings(table)
+    assert [finding.code for finding in findings(table)] == codes
 
 
 def test_findings_survive_saving(tmp_path):

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from agents.inference.checks import bounds, errors, interference
+from agents.inference.checks import bounds, errors, influence, interference
 from agents.inference.checks import data as of_data
-from agents.learner import declaration_of, specification_for, td_errors
+from agents.learner import declaration_of, refitted, specification_for, td_errors, unspent_budget
 from agents.nuisance.specification import Options
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.findings import Finding
@@ -54,7 +54,19 @@ def findings_on_fit(agent: Policy, data: ClusteredDataset) -> list[Finding]:
             if specification.credit is None:  # prices put an effect of the action into the errors
                 findings += errors.agreement_with_effects(residuals, data, lasting)
     findings += bounds.q_range(declared, data) + bounds.harm(agent, declared, credited)
+    findings += unspent_budget(agent, data)
+    findings += influence.far_values(
+        data, lambda rest: [changed_recommendations(agent, rest)], may_clear=False
+    )
     return [*findings, of_data.drift(data), of_data.action_variation(data), of_data.overlap(data)]
+
+
+def changed_recommendations(agent: Policy, rest: ClusteredDataset) -> influence.Movement:
+    """How a fitted agent's actions in these data differ from those of a fit to them alone."""
+    return influence.of_recommendations(
+        agent.predict(rest.states, rest.available),
+        refitted(agent, rest).predict(rest.states, rest.available),
+    )
 
 
 def as_table(findings: Iterable[Finding]) -> pd.DataFrame:

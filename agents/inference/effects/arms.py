@@ -37,6 +37,7 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
     is_final = has_final_outcome(data)
     if is_final:
         data = replace(data, rewards=remaining_rewards(data))
+    time_labels = data.intake.time_labels if data.intake else {}
     data = data.subset(available(data))
     first = first_rows(data.people, data.times)
     visits = _visits(data)
@@ -53,6 +54,7 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
     if data.n_clusters >= FEWEST_MIXED_BLOCKS:  # a cluster's later blocks repeat its first
         everyone = everyone.with_mates(options)
     visits = visits[rows]
+    times = data.times[rows]
     # Those who began together share a calendar, which matters if the arms' shares changed with it.
     everyone = everyone.with_confounding_periods()
     if not everyone.periods.any():
@@ -76,7 +78,23 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
         when = f", visit {low}" if low == high else f", visits {low} to {high}"
         if part := everyone.on(np.where(own, everyone.data.rewards, np.nan)):
             by_visit.add(part, excursion_effects, replace(options, moderators=()), when)
+            names = [name for name in by_visit.direct if name.endswith(when)]
+            if at := _in_own_times(data, time_labels, times[own], high - low):
+                by_visit.labels |= {name: f"{name.removesuffix(when)}, {at}" for name in names}
     return overall, by_visit
+
+
+def _in_own_times(
+    data: ClusteredDataset, labels: dict[str, str], times: IntArray, n_later_visits: int
+) -> str:
+    """Such as "week 4", or "" if subjects had these visits at different times."""
+    if data.schema is None or len(np.unique(times)) > n_later_visits + 1:
+        return ""
+    ends = np.unique([times.min(), times.max()]) + data.schema.next_reward
+    if not all(str(end) in labels for end in ends):
+        return ""
+    span = " to ".join(labels[str(end)] for end in ends)
+    return span if span[0].isalpha() else f"{data.schema.time} {span}"
 
 
 def arms_are_unbalanced(data: ClusteredDataset) -> bool:

@@ -11,9 +11,10 @@ from scipy import special
 from agents.estimating import jackknife
 from agents.estimating.regression import Regression
 from agents.inference.effects.comparison import Comparison
+from agents.inference.effects.existence import INSEPARABLE, obstacles
 from agents.inference.effects.indirect import actions_cluster
 from agents.inference.effects.options import Options
-from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.findings import LEVEL_OF_SPILLOVER
 
 Estimator: TypeAlias = Callable[[Comparison, Options], Regression]
@@ -32,6 +33,8 @@ class Estimates:
         rows: how many decisions the effects now rest on.
         confounded: whether a confounder that mates share would look like a spill-over.
         is_skewed: whether the direct effects' intervals should allow for a skewed estimator.
+        causes: why each direct effect that is NaN could not be estimated.
+        labels: for a row whose name numbers a time, the same name in the table's own times.
     """
 
     direct: Intervals = field(default_factory=dict)
@@ -42,6 +45,8 @@ class Estimates:
     rows: int = 0
     confounded: bool = False
     is_skewed: bool = False
+    causes: dict[str, str] = field(default_factory=dict)
+    labels: dict[str, str] = field(default_factory=dict)
 
     def add(
         self,
@@ -75,17 +80,23 @@ class Estimates:
             if not adjusts:
                 comparison = without_mates
                 found = unadjusted
-        self._add_direct(terms, found, options)
+        self._add_direct(terms, found, comparison, overall)
         for term, row in if_adjusted.items():
             _allow_for_hidden_spill_over(self.direct[term], row["estimate"])
         if options.moderators:
             state_names = comparison.data.state_names
             slopes = ["intercept", *(state_names[j] for j in options.moderators)]
             terms = [f"{name}: {slope}{suffix}" for name in names for slope in slopes]
-            self._add_direct(terms, _estimate(comparison, estimator, options), options)
+            self._add_direct(terms, _estimate(comparison, estimator, options), comparison, options)
 
-    def _add_direct(self, names: list[str], found: Regression, options: Options) -> None:
+    def _add_direct(
+        self, names: list[str], found: Regression, comparison: Comparison, options: Options
+    ) -> None:
         rows = intervals(names, found, options)
+        if np.isnan(found.coefficients[: len(names)]).any():
+            for name, cause in zip(names, obstacles(comparison, options), strict=True):
+                if np.isnan(rows[name]["estimate"]):
+                    self.causes[name] = cause or INSEPARABLE
         if self.is_skewed:
             for row, shifts in zip(rows.values(), found.shifts.T, strict=False):
                 _lengthen_skewed_side(row, shifts, options.level)
@@ -139,21 +150,17 @@ def _lengthen_skewed_side(row: dict[str, float], shifts: FloatArray, level: floa
 
 
 def _estimate(comparison: Comparison, estimator: Estimator, options: Options) -> Regression:
-    """With NaN for the ratio of an action with no events, and the error of one in one unit."""
+    """With NaN for a coefficient that does not exist, and the error of one in one unit."""
     found = estimator(comparison, options)
     data = comparison.data
     units = data.cluster_index if options.over == "clusters" else data.blocks.index
     by_action = [units[data.actions == action] for action in range(len(comparison.labels))]
     in_one_unit = np.array([np.ptp(each) == 0 for each in by_action])
-    has_no_events = np.bincount(data.actions, data.rewards) == 0
-
-    def coefficients_of(actions: BoolArray) -> IntArray:
-        return np.flatnonzero(np.repeat(actions[1:] | actions[0], 1 + len(options.moderators)))
-
-    found.shifts[:, coefficients_of(in_one_unit)] = np.nan
-    if options.scale == "log-ratio":
-        found.coefficients[coefficients_of(has_no_events)] = np.nan
-        found.shifts[:, coefficients_of(has_no_events)] = np.nan
+    lacks_error = np.repeat(in_one_unit[1:] | in_one_unit[0], 1 + len(options.moderators))
+    found.shifts[:, np.flatnonzero(lacks_error)] = np.nan
+    absent = np.flatnonzero(obstacles(comparison, options))
+    found.coefficients[absent] = np.nan
+    found.shifts[:, absent] = np.nan
     return found
 
 

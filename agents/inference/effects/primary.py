@@ -1,6 +1,7 @@
 """The primary analysis of each design, as a few titled tables."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
 import numpy as np
@@ -14,32 +15,52 @@ from agents.inference.effects.designs import ACTIONS_LAST, DesignName, Study
 from agents.inference.effects.distal import distal_effects
 from agents.inference.effects.estimates import Estimates, Intervals, as_frame
 from agents.inference.effects.excursions import excursions, excursions_within
+from agents.inference.effects.existence import INSEPARABLE
 from agents.inference.effects.fixed_effects import without_history
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import remaining_rewards
 from agents.inference.effects.regimes import regime_means
 from agents.inference.effects.stages import stage_effects
+from agents.inference.outcome import with_level
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import counted
+from clustered_mdp.data.dataset import ClusteredDataset
 
 Kind: TypeAlias = Literal["direct", "indirect", "regimes", "differences", "strata", "first arms"]
 
 FEW_CLUSTERS = 10  # with fewer centres, a trial is also read with them as strata
 MOST_STRATA = 100  # each is a regressor
 TRIALS_IN_CENTRES = ("one decision", "randomised once", "SMART")
+UNFOLLOWED = "no subject followed that regime through one of its branches"
 ONE_ACTION = "Only one action was taken where there was a choice, so none can be compared."
 
 
 @dataclass(frozen=True, eq=False)
 class Table:
-    """`estimates` has `estimate`, `se`, `lower` and `upper`. Those of "regimes" are means."""
+    """`estimates` has `estimate`, `se`, `lower` and `upper`. Those of "regimes" are means.
+
+    Attributes:
+        finding: the part of the text that stands without the table, if not all of it.
+        heading: the title, with the level that is counted if the outcome has two.
+        labels: the rows' names in the table's own times, where those differ from the index.
+        causes: why each row that is NaN could not be estimated.
+    """
 
     kind: Kind
     title: str
     text: str
     estimates: pd.DataFrame
-    finding: str = ""  # the part of the text that stands without the table, if not all of it
+    finding: str = ""
+    heading: str = ""
+    labels: Mapping[str, str] = field(default_factory=dict)
+    causes: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def shown(self) -> pd.DataFrame:
+        """The estimates, under the names that a reader sees."""
+        return self.estimates.rename(index=self.labels)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +71,8 @@ class Analysis:
         rows: how many decisions count.
         randomised: whether recorded probabilities were used.
         confounded: whether a confounder that mates share would look like an indirect effect.
+        counts: the level at which the reward is 1, if `good` named one.
+        findings: on a table's far values, with what they do to the leading estimate.
     """
 
     design: DesignName
@@ -59,12 +82,22 @@ class Analysis:
     rows: int
     randomised: bool
     confounded: bool
+    counts: str
+    findings: tuple[Finding, ...] = ()
+
+    @property
+    def causes(self) -> dict[str, str]:
+        return {term: cause for table in self.tables for term, cause in table.causes.items()}
+
+    @property
+    def labels(self) -> dict[str, str]:
+        return {term: label for table in self.tables for term, label in table.labels.items()}
 
     def frame(self) -> pd.DataFrame:
         """All rows, with the direct effects first."""
         tables = sorted(self.tables, key=lambda table: get_args(Kind).index(table.kind))
         frame = pd.concat([table.estimates for table in tables])
-        names = ("rows", "randomised", "design", "confounded")
+        names = ("rows", "randomised", "design", "confounded", "counts", "causes", "labels")
         frame.attrs = {name: getattr(self, name) for name in names}
         return frame
 
@@ -74,7 +107,9 @@ class Analysis:
             for each in self.tables
         ]
         rows = self.frame().reset_index().to_dict("records")
-        about = {"rows": self.rows, "design": self.design, "basis": self.basis}
+        about: dict[str, Any] = {"rows": self.rows, "design": self.design, "basis": self.basis}
+        about |= {"counts": self.counts, "causes": self.causes, "labels": self.labels}
+        about["findings"] = [asdict(finding) for finding in self.findings]
         return {"effects": rows, **about, "tables": tables}
 
 
@@ -93,8 +128,9 @@ def analyse(study: Study, options: Options) -> Analysis:
         tables += _by_first_action(words)
 
     basis = [*words.basis(main.rows), *_unused(study, options)]
-    if any(table.estimates.isna().any(axis=None) for table in tables):
-        basis.append(wording.NOT_ESTIMABLE)
+    tables = [_finished(table, study.data) for table in tables]
+    if any(table.estimates.dropna(subset="estimate").isna().any(axis=None) for table in tables):
+        basis.append(wording.NO_INTERVAL)
     return Analysis(
         design=study.design,
         description=words.design(),
@@ -103,7 +139,18 @@ def analyse(study: Study, options: Options) -> Analysis:
         rows=main.rows,
         randomised=study.data.probabilities is not None,
         confounded=main.confounded,
+        counts=study.data.schema.counted_level if study.data.schema else "",
     )
+
+
+def _finished(table: Table, data: ClusteredDataset) -> Table:
+    """With its heading, and with a cause for each row that has no estimate."""
+    blank = table.estimates.index[table.estimates["estimate"].isna()]
+    usual_cause = UNFOLLOWED if table.kind in ("regimes", "differences") else INSEPARABLE
+    causes = {term: table.causes.get(term, usual_cause) for term in blank}
+    shown = {table.labels.get(term, term): cause for term, cause in causes.items()}
+    text = " ".join([table.text, *wording.not_estimable(shown)]).strip()
+    return replace(table, heading=with_level(table.title, data), text=text, causes=causes)
 
 
 def _check(study: Study, options: Options) -> None:
@@ -134,14 +181,14 @@ def _table(kind: Kind, title: str, rows: Intervals, *sentences: str) -> Table:
 
 def _direct(words: wording.Words, title: str, found: Estimates, meaning: str) -> list[Table]:
     """A table that leads with its overall effects, unless it has none."""
+    return _detail(title, found, *words.leading_effects(found), meaning)
+
+
+def _detail(title: str, found: Estimates, *sentences: str) -> list[Table]:
     if not found.direct:
         return []
-    sentences = *words.leading_effects(found), words.fill(meaning)
-    return [_table("direct", title, found.direct, *sentences)]
-
-
-def _detail(title: str, found: Estimates, meaning: str) -> list[Table]:
-    return [_table("direct", title, found.direct, meaning)] if found.direct else []
+    table = _table("direct", title, found.direct, *sentences)
+    return [replace(table, labels=found.labels, causes=found.causes)]
 
 
 def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]:
@@ -152,7 +199,7 @@ def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]
         return _sequential(study, words)
     if study.design == "randomised once":
         found, by_visit = arm_effects(study.given, options)
-        meaning = wording.FINAL_ARMS if study.has_final_outcome else wording.ARMS
+        meaning = words.arms()
         if arms_are_unbalanced(study.given):
             meaning += f" {wording.IMBALANCE}"
         tables = _direct(words, "Arm against arm", found, meaning)
@@ -169,9 +216,8 @@ def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]
             found = excursions_within(without_history(data, options), [available(data)], options)
         else:
             found = excursions_within(data, list(open_together(data)), options)
-        return _direct(
-            words, words.fill("The effect within {holder}s"), found, wording.WITHIN
-        ), found
+        title = words.fill("The effect within {holder}s")
+        return _direct(words, title, found, words.fill(wording.WITHIN)), found
     found = excursions(data, options)
     meaning = "" if study.design == "one decision" else wording.ONE_DECISION
     return _direct(words, "The effect of one decision", found, meaning), found
@@ -205,7 +251,8 @@ def _with_strata(words: wording.Words) -> Table:
     leading = _tables(words.study, replace(words, options=options))[0][0]
     estimates = leading.estimates.rename(index=lambda term: f"{term}, clusters as strata")
     text = words.fill(f"{wording.STRATA} {wording.NO_STRATA}")
-    return Table("strata", "With clusters as strata", text, estimates)
+    causes = {f"{term}, clusters as strata": cause for term, cause in leading.causes.items()}
+    return Table("strata", "With clusters as strata", text, estimates, causes=causes)
 
 
 def _by_first_action(words: wording.Words) -> list[Table]:

@@ -8,18 +8,41 @@ Source: the estimator of the marginal excursion effect (EMEE) of Qian, Yoo, Klas
     Murphy (2021), with a working correlation within blocks.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.estimating.design import Chunk
 from agents.estimating.regression import Linearised, Regression, linear_design, solve
 from agents.inference.effects.comparison import Comparison, centring
+from agents.inference.effects.existence import rows_with_a_contrast
 from agents.inference.effects.options import Options
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
 def log_ratios(comparison: Comparison, options: Options) -> Regression:
-    """Each action's intercept and slopes, for all actions but the first, and then the mates'."""
+    """Each action's intercept and slopes, for all actions but the first, and then the mates'.
+
+    Rows whose ratio does not exist are left out, so that they cannot cost the others their root.
+    """
+    rows = rows_with_a_contrast(comparison, options)
+    if rows.all() or not rows.any() or not np.ptp(comparison.data.actions[rows]):
+        return _solved(comparison, options)
+    rest = comparison.subset(rows)
+    found = _solved(rest, options)
+    is_kept = np.isin(comparison.labels[1:], rest.labels)
+    is_solved = np.repeat(is_kept, 1 + len(options.moderators))
+    if comparison.mates:
+        is_solved = np.append(is_solved, np.full(len(is_kept), rest.mates is not None))
+    coefficients = np.full(len(is_solved), np.nan)
+    coefficients[is_solved] = found.coefficients
+    shifts = np.full((len(found.shifts), len(is_solved)), np.nan)
+    shifts[:, is_solved] = found.shifts
+    return replace(found, coefficients=coefficients, shifts=shifts)
+
+
+def _solved(comparison: Comparison, options: Options) -> Regression:
     centre, weights = _median_centring(comparison.data)
     units = comparison.units(options.over, len(options.moderators))
     design = linear_design(comparison.data, units)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from agents.inference.checks import influence
 from agents.inference.datasets import ready_dataset
 from agents.inference.effects.comparison import NothingToCompare
 from agents.inference.effects.designs import Study
@@ -16,9 +17,10 @@ from agents.inference.effects.excursions import excursions
 from agents.inference.effects.options import Options, Scale
 from agents.inference.effects.outcomes import has_final_outcome
 from agents.inference.effects.primary import ONE_ACTION, Analysis, analyse
+from agents.inference.effects.wording import not_estimable
 from agents.nuisance.specification import InterferenceOption
 from clustered_mdp.common.checks import unknown
-from clustered_mdp.common.exceptions import DataWarning, InputError, warn
+from clustered_mdp.common.exceptions import DataWarning, FitWarning, InputError, warn
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.horizon import FEW_STAGES
@@ -46,7 +48,9 @@ def effects(
     The design decides what is compared, and `attrs["design"]` names it. The first row is the
     overall direct effect, or a SMART's first stage's. After the direct effects come the indirect
     ones, where cluster mates were given different actions, and then a SMART's embedded regimes.
-    `attrs["rows"]` is the number of decisions that count.
+    `attrs["rows"]` is the number of decisions that count. A row that cannot be estimated is NaN,
+    with a warning and with its cause in `attrs["causes"]`. `attrs["labels"]` gives the table's own
+    time for each numbered visit, and `attrs["counts"]` the level that `good` named.
 
     Args:
         table: a DataFrame or a file, with `columns` as for `ClusteredDataset.from_frame`, or a
@@ -74,7 +78,13 @@ def effects(
         level=level,
         over=over,
     )
-    return primary_analysis(table, options, moderator, **columns).frame()
+    analysis = primary_analysis(table, options, moderator, **columns)
+    for finding in analysis.findings:
+        if finding.severity == "caution":
+            warn(finding.text, DataWarning)
+    for sentence in not_estimable(analysis.causes):
+        warn(sentence, FitWarning)
+    return analysis.frame()
 
 
 def primary_analysis(
@@ -90,7 +100,16 @@ def primary_analysis(
     names = [moderator] if isinstance(moderator, str) else list(moderator)
     data = _dataset(table, names, columns)
     options = replace(options or Options(), moderators=_columns_of(data, names))
-    return analyse(Study.of(data, options.randomised_once), options)
+    analysis = analyse(Study.of(data, options.randomised_once), options)
+
+    def without_far_values(rest: ClusteredDataset) -> list[influence.Movement]:
+        found = analysis.frame()
+        again = analyse(Study.of(rest, options.randomised_once), options).frame()
+        terms = found.dropna(subset="estimate").index.intersection(again.index, sort=False)
+        moved = [influence.of_interval(term, found.loc[term], again.loc[term]) for term in terms]
+        return [each for each in moved if each.matters][:1] or moved[:1]
+
+    return replace(analysis, findings=tuple(influence.far_values(data, without_far_values)))
 
 
 def _columns_of(data: ClusteredDataset, moderators: list[str]) -> tuple[int, ...]:

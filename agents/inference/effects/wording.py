@@ -1,18 +1,22 @@
 """What the tables of effects say, for a reader who is no statistician."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
+from agents.inference.effects.arms import first_rows
 from agents.inference.effects.comparison import available
 from agents.inference.effects.designs import ACTIONS_LAST, DesignName, Study
 from agents.inference.effects.estimates import Estimates, Intervals
 from agents.inference.effects.options import Options
+from agents.inference.outcome import outcome
 from clustered_mdp.common.checks import option
-from clustered_mdp.common.words import counted, number
+from clustered_mdp.common.words import counted, in_a_list, number
 from clustered_mdp.data.allowed import NO_DECISION
+from clustered_mdp.data.schema import state_variables
 from clustered_mdp.tables.actions import CONTROL
+from clustered_mdp.tables.cells import truth_values
 
 DIGITS = 3
 MOST_IN_WORDS = 4  # effects. More are easier to read in their table.
@@ -36,8 +40,6 @@ DISTAL = (
     "This is what one decision does to the final outcome, on average over all decision points. "
     "Those at which the subject was unavailable count as no effect."
 )
-ARMS = "This is the mean over all visits, adjusted for each subject's first state."
-FINAL_ARMS = "This is for the final outcome, adjusted for each subject's first state."
 IMBALANCE = (
     "The arms already differ in that state by more than chance. Leave out whatever was measured "
     "after treatment began, and doubt the randomisation if nothing was."
@@ -87,10 +89,7 @@ FIRST_ACTION = (
     f"those who switched. Pass {option('randomised_once', True)} to lead with it. If it was not "
     "randomised, disregard this table."
 )
-NOT_ESTIMABLE = (
-    "A figure is n/a where the data cannot give it: an action was seen in too few clusters, had "
-    "no events, or always went with a period or a state."
-)
+NO_INTERVAL = "An interval is n/a where an action was seen in too few clusters."
 
 
 def _figure(value: float) -> str:
@@ -99,6 +98,17 @@ def _figure(value: float) -> str:
 
 def _with_direction(difference: float) -> str:
     return f"{_figure(abs(difference))} {'lower' if difference < 0 else 'higher'}"
+
+
+def not_estimable(causes: Mapping[str, str]) -> list[str]:
+    """A sentence for each cause, with the rows that it leaves blank."""
+    sentences = []
+    for cause in dict.fromkeys(causes.values()):
+        terms = [f'"{term}"' for term, own in causes.items() if own == cause]
+        if len(terms) > MOST_IN_WORDS:
+            terms[MOST_IN_WORDS:] = [f"{len(terms) - MOST_IN_WORDS} more"]
+        sentences.append(f"{in_a_list(terms)} cannot be estimated: {cause}.")
+    return sentences
 
 
 def _rivals(best: str, differences: Intervals, n_regimes: int) -> str:
@@ -125,13 +135,8 @@ class Words:
     study: Study
     options: Options
 
-    @property
-    def reward(self) -> str:
-        schema = self.study.data.schema
-        return schema.reward if schema else "the reward"
-
     def fill(self, text: str) -> str:
-        total = self.reward if self.study.has_final_outcome else f"the total of {self.reward}"
+        total = outcome(self.study.data, is_total=not self.study.has_final_outcome)
         return text.format(
             holder="cluster" if self.study.courses.by_cluster else "subject",
             outcome=total,
@@ -170,9 +175,35 @@ class Words:
             interval = self._interval(lower, upper, _with_direction)
         doubt = ", which could be chance" if lower <= 0 <= upper else ""
         return (
-            f"With {self._action(action)}, {self.reward} is {change} with "
-            f"{self._action(baseline)} ({interval}){doubt}."
+            f"With {self._action(action)}, {outcome(self.study.data)} is {change} with "
+            f"{self._action(baseline)} ({interval}){doubt}.{self._in_plain_sense(estimate)}"
         )
+
+    def _in_plain_sense(self, difference: float) -> str:
+        """Where "no" is what is counted, the same difference for the event itself."""
+        schema = self.study.data.schema
+        if schema is None or schema.good is None or truth_values([schema.good]) != [False]:
+            return ""
+        if schema.cost or self.options.scale != "difference":
+            return ""
+        return f" That is, {schema.reward} is {_with_direction(-difference)}."
+
+    def arms(self) -> str:
+        """What a comparison of arms covers, and what it was adjusted for."""
+        data = self.study.given
+        firsts = data.states[first_rows(data.people, data.times)]
+        varying = dict(zip(data.state_names, np.ptp(firsts, axis=0), strict=False))
+        variables = state_variables(data.schema, data.state_names)
+        names = [each.name for each in variables if any(varying[n] for n in each.state_names)]
+        if data.n_stages and data.state_names[-1] in names:
+            names.remove(data.state_names[-1])
+        adjustment = "with no adjustment for a baseline"
+        if names:
+            listed = in_a_list(names) if len(names) <= MOST_IN_WORDS else "state"
+            adjustment = f"adjusted for each subject's first {listed}"
+        if self.study.has_final_outcome:
+            return f"This is for the final outcome, {adjustment}."
+        return f"This is the mean over all visits, {adjustment}."
 
     def _action(self, label: str) -> str:
         """A code, unlike a treatment's name, needs its column's."""
@@ -253,5 +284,7 @@ class Words:
             return f"Each is weighted by its recorded probability. {study.note}".strip()
         if study.design == "randomised once":
             return "The arms are taken to have been randomised."
-        taken = "With no probabilities, actions are taken to be as good as random, given the state."
+        has_state = study.data.schema is None or bool(study.data.schema.variables)
+        given = ", given the state" if has_state else ""
+        taken = f"With no probabilities, actions are taken to be as good as random{given}."
         return f"{study.note} {taken}".strip()

@@ -1,0 +1,95 @@
+"""From the states that a user hands to a fitted policy to the (N, d) array that it expects."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from clustered_mdp.common.arrays import FloatArray
+from clustered_mdp.common.checks import as_states
+from clustered_mdp.common.exceptions import DataWarning, InputError, warn
+from clustered_mdp.data.allowed import AllowedActions
+from clustered_mdp.data.columns import check_stages
+from clustered_mdp.data.horizon import stage_of
+from clustered_mdp.data.precision import cells_as_typed
+from clustered_mdp.data.schema import Schema, Variable
+
+
+def in_order(states: Any, names: list[str], schema: Schema | None) -> FloatArray:
+    """An array as it stands, and a DataFrame's columns by name.
+
+    A frame that shares no name with the variables is taken as it stands too.
+    """
+    if not hasattr(states, "columns"):
+        return as_states(states, len(names))
+    columns = list(states.columns)
+    absent = [name for name in names if name not in columns]
+    expected = f"The policy's states are {', '.join(names)}"
+    if not absent:
+        states = states[names]
+    elif schema and len(absent) < len(names):
+        raise InputError(
+            f"{expected}, and the DataFrame lacks {', '.join(absent)}. To have the states built "
+            "from a table's own columns, use recommend."
+        )
+    elif schema and all(isinstance(column, str) for column in columns):
+        warn(
+            f"{expected}. The DataFrame has none of them, so its columns are taken in that order.",
+            DataWarning,
+        )
+    if schema and isinstance(states, pd.DataFrame):
+        states = states.apply(cells_as_typed)  # as the table's own numbers were read
+    return as_states(states, len(names))
+
+
+def completions(
+    states: Any, names: list[str], schema: Schema | None, allowed: AllowedActions | None
+) -> list[FloatArray]:
+    """The states or, if they lack a study's previous action, a copy for each that it could be."""
+    previous = _previous_action(schema)
+    if schema is None or previous is None or allowed is None:
+        return [in_order(states, names, schema)]
+    others = [name for name in names if name not in previous.state_names]
+    if hasattr(states, "columns") and set(others) <= set(states.columns):
+        lacks_it = not set(previous.state_names) & set(states.columns)
+    else:
+        lacks_it = np.shape(states)[1:] == (len(others),)
+    if not lacks_it:
+        return [in_order(states, names, schema)]
+
+    warn(
+        f"The policy also looks at the {previous.name}, which these states lack, so its answers "
+        f"are averaged over that. For each subject's own, give {', '.join(names)}, or use "
+        "recommend.",
+        DataWarning,
+    )
+    given = in_order(states, others, schema)
+    check_stages(given, schema.n_stages)
+    stages = stage_of(given)
+    copies = []
+    for by_stage in _possible_categories(previous, schema, allowed).T:
+        columns = dict(zip(others, given.T, strict=True))
+        for position, name in enumerate(previous.value_names, start=1):
+            columns[name] = by_stage[stages] == position
+        columns[f"{previous.name} unknown"] = stages == 0
+        copies.append(np.column_stack([columns[name] for name in names]).astype(float))
+    return copies
+
+
+def _previous_action(schema: Schema | None) -> Variable | None:
+    if schema is None or not schema.n_stages:
+        return None
+    lags = (each for each in schema.variables if each.lagged and each.categories)
+    return next((each for each in lags if each.column == schema.action), None)
+
+
+def _possible_categories(previous: Variable, schema: Schema, allowed: AllowedActions) -> np.ndarray:
+    """(stages, copies) the previous action's category. Each stage takes its own in turn."""
+    open_at = allowed.at_stages(schema.n_stages)
+    by_stage = [[int(previous.fill or 0)]]
+    for earlier in open_at[:-1]:
+        labels = set(np.array(schema.action_labels)[earlier])
+        possible = [i for i, label in enumerate(previous.categories or ()) if label in labels]
+        by_stage.append(possible or by_stage[0])
+    n_copies = np.lcm.reduce([len(categories) for categories in by_stage])
+    return np.array([np.resize(categories, n_copies) for categories in by_stage])

@@ -71,5 +71,6 @@ nav:
       - reference/agents.report.md
       - glossary.md
       - bibliography.md
+      - changelog.md
       - architecture.md
       - contributing.md

@@ -31,7 +31,7 @@ class RowAccounting:
     notes: list[str] = field(default_factory=list)
     findings: tuple[Finding, ...] = ()
     bounds: dict[str, list[float]] = field(default_factory=dict)
-    time_labels: dict[str, str] = field(default_factory=dict)
+    time_labels: dict[str, str] = field(default_factory=dict, compare=False)
 
     @property
     def doubts(self) -> tuple[str, ...]:

@@ -15,6 +15,7 @@ TEXT_ROUNDING = 1e-14
 FIRST_VALUES = 100  # nearly every column that was never narrowed shows it in these
 
 
+@np.errstate(over="ignore", invalid="ignore")  # R's NA is a NaN that signals
 def as_typed(values: FloatArray) -> FloatArray:
     """If single precision holds all of the values, the shortest decimals that it rounds to them."""
     if not _fit_single_precision(values[:FIRST_VALUES]).all():
@@ -35,8 +36,7 @@ def cells_as_typed(cells: pd.Series) -> pd.Series:
 
 
 def _fit_single_precision(values: FloatArray) -> BoolArray:
-    with np.errstate(over="ignore"):
-        narrowed = values.astype(np.float32)
+    narrowed = values.astype(np.float32)
     return np.isclose(narrowed, values, rtol=TEXT_ROUNDING, atol=0, equal_nan=True)
 
 

@@ -94,7 +94,7 @@ def far_values(values: FloatArray) -> FarValues | None:
     ranges = highest - lowest
     gaps = np.maximum(distinct[1:] - highest, lowest - distinct[1:])
     for last in np.flatnonzero((ranges > 0) & (gaps > MIN_GAP_IN_RANGES * ranges)):
-        first_far = last + 1
+        first_far = int(last) + 1
         are_codes = all(map(_is_code, distinct[first_far:]))
         if are_codes or _stand_apart(np.abs(distinct - centre), counts, first_far):
             margin = MIN_GAP_IN_RANGES * ranges[last]

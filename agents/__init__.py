@@ -10,9 +10,9 @@ if TYPE_CHECKING:
     from agents.deep.dqn import CQL, DQN, DoubleDQN
     from agents.deep.sb3 import to_sb3
     from agents.estimating.correlation import Exchangeable, Nested, WorkingCorrelation
-    from agents.inference.checks.diagnosis import diagnose
     from agents.inference.effects.table import effects
     from agents.inference.evaluation import evaluate
+    from agents.inference.examination import diagnose
     from agents.linear.learners import AGTD, FQI, GFQI
     from agents.loading import load
     from agents.planning.simulation import simulate_trials
@@ -54,7 +54,7 @@ __getattr__, __dir__ = lazy_exports(
         "deep.dqn": ["CQL", "DQN", "DoubleDQN"],
         "deep.sb3": ["to_sb3"],
         "estimating.correlation": ["Exchangeable", "Nested", "WorkingCorrelation"],
-        "inference.checks.diagnosis": ["diagnose"],
+        "inference.examination": ["diagnose"],
         "linear.learners": ["AGTD", "FQI", "GFQI"],
         "inference.effects.table": ["effects"],
         "inference.evaluation": ["evaluate"],
@@ -75,9 +75,10 @@ _OLD_MODULES = (
     *("deep.d3rlpy", "inference.contrasts", "linear.arms", "linear.basis", "linear.design"),
     *("linear.estimators", "linear.stages", "linear.transformers", "linear.weights"),
     *("linear.lasting", "linear.lasting.behaviour", "linear.lasting.memory"),
-    *("linear.lasting.plan", "linear.lasting.protection"),
+    *("linear.lasting.plan", "linear.lasting.protection", "linear.fitting", "linear.solver"),
 )
 for _name in _OLD_MODULES:
     forward(f"agents.{_name}", "agents.stored.pickles")
+forward("agents.nuisance.specification", "agents.specification.trial")
 for _name in ("correlation", "linear.correlation"):
     forward(f"agents.{_name}", "agents.estimating.correlation")

@@ -13,10 +13,12 @@ from numbers import Real
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 
+from agents.estimating import decisions
 from agents.estimating.correlation import correlation_from_json, correlation_to_json
 from agents.learner import Declaration, Declares, Training, discount, unspent_budget
 from agents.nuisance import rollout
@@ -69,6 +71,8 @@ class Agent(BaseEstimator, Declares, ABC):
         rho_: the estimated correlation of temporal-difference errors within a block.
         converged_: whether the fit found a stable solution.
         doubts_: reasons not to rely on it: the data warnings on its table, and a failed rollout.
+        decisions_: a table of what its fit chose from the data: the `question`, the `choice`, the
+            `evidence`, and any `option` that would fix it by hand.
     """
 
     gamma: float
@@ -78,6 +82,8 @@ class Agent(BaseEstimator, Declares, ABC):
     reach_: FloatArray | None  # a file of format version 1 has none
     reward_scaler = None  # d3rlpy's evaluators ask for it. Q-values are in the reward's own units.
     _saved_fingerprint: str
+    _decisions: tuple[decisions.Decision, ...] = ()
+    _rollout: tuple[Finding, ...] | None = None
 
     @abstractmethod
     def _fit(self, data: ClusteredDataset) -> None: ...
@@ -99,6 +105,7 @@ class Agent(BaseEstimator, Declares, ABC):
         """
         data = self._as_dataset(data, clusters)
         discount(fraction("gamma", self.gamma, allow_one=True), data)
+        self._decisions = ()
         self._fit(data)
         self._data: ClusteredDataset | None = data
         self.schema_ = data.schema
@@ -110,7 +117,8 @@ class Agent(BaseEstimator, Declares, ABC):
         self.n_stages_ = data.n_stages
         self.reach_ = ReturnBounds.of(data, self.gamma).limits
         self.doubts_ = data.intake.doubts if data.intake else ()
-        self.doubts_ += self._rollout_doubts(data)
+        self._rollout = self._rollout_findings(data)
+        self.doubts_ += tuple(each.text for each in self._rollout or () if each.severity != "ok")
         _warn_of_untried_actions(data)
         for finding in self._cautions(data):
             warn(finding.text, CautionWarning)
@@ -125,14 +133,16 @@ class Agent(BaseEstimator, Declares, ABC):
             findings += unspent_budget(self, data)
         return [finding for finding in findings if finding.severity == "caution"]
 
-    def _rollout_doubts(self, data: ClusteredDataset) -> tuple[str, ...]:
+    def _rollout_findings(self, data: ClusteredDataset) -> tuple[Finding, ...] | None:
         if self._overrides("predict", "q_values"):  # which may not work until its own fit is over
-            return ()
-        specification = self.declaration().specification
-        if specification is not None:
-            data = specification.credited(data)
-        found = rollout.findings(self.predict, data)
-        return tuple(finding.text for finding in found if finding.severity == "withhold")
+            return None
+        trial = self.declaration().trial
+        return rollout.findings(self.predict, data if trial is None else trial.credited(data))
+
+    @property
+    def decisions_(self) -> pd.DataFrame:
+        require_fit(self)
+        return decisions.as_table(self._decisions)
 
     def _as_dataset(self, data: Any, clusters: ArrayLike | None) -> ClusteredDataset:
         if isinstance(data, ClusteredDataset):
@@ -232,8 +242,9 @@ class Agent(BaseEstimator, Declares, ABC):
         return TensorPolicy(self.predict)
 
     def __dir__(self) -> list[str]:
-        """Without `impl`, which would raise for whoever inspects an unfitted agent."""
-        return [name for name in super().__dir__() if name != "impl"]
+        """Without the properties that would raise for whoever inspects an unfitted agent."""
+        hidden = ["impl"] if is_fitted(self) else ["impl", "decisions_"]
+        return [name for name in super().__dir__() if name not in hidden]
 
     # What inference may know
 
@@ -254,7 +265,13 @@ class Agent(BaseEstimator, Declares, ABC):
             n_stages=self.n_stages_,
         )
         q_values = self._q_values if self._has_q_values() else None
-        return Declaration(is_known=True, gamma=self.gamma, training=training, q_values=q_values)
+        return Declaration(
+            is_known=True,
+            gamma=self.gamma,
+            training=training,
+            q_values=q_values,
+            rollout=self._rollout,
+        )
 
     def _overrides(self, *methods: str) -> bool:
         """Whether a user's subclass, or the object itself, has replaced any of these."""
@@ -288,6 +305,7 @@ class Agent(BaseEstimator, Declares, ABC):
             "reach": self.reach_,
             "allowed": self.allowed_ and self.allowed_.to_json(),
             "doubts": self.doubts_,
+            "decisions": [asdict(decision) for decision in self._decisions],
             "table": self.schema_ and asdict(self.schema_),
             "data_fingerprint": self.fingerprint,
             "parameters": self._parameters_to_json(),
@@ -315,6 +333,8 @@ class Agent(BaseEstimator, Declares, ABC):
         self.n_actions_ = len(self.action_labels_)
         self.n_stages_ = whole_number("stages", content["stages"], least=0)
         self.doubts_ = tuple(stored_texts("doubts", content["doubts"]))
+        self._decisions = decisions.stored_decisions(content.get("decisions", []))
+        self._rollout = None
         shape = (2, len(self.state_names_))
         self.state_range_ = stored_array("state_range", content["state_range"], shape)
         self.allowed_ = None

@@ -15,7 +15,7 @@ import pandas as pd
 from sklearn.base import clone
 
 from agents.estimating.budget import unspent
-from agents.nuisance.specification import Lasting, Options, Specification, specify
+from agents.specification.trial import Lasting, Options, TrialDesign, specify
 from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import fraction, option
@@ -62,7 +62,10 @@ class Declaration:
         correlation: its working correlation.
         budget: the largest share of decisions in which it leaves the baseline, if it has a limit.
         options: which of the paper's assumptions it tests.
-        specification: what those tests found on its training data, which saves running them again.
+        trial: what those tests found on its training data, which saves running them again.
+        is_table: whether its Q-function is a table, so that its valuation must be one too.
+        rollout: the rollout check's findings on its training data, if they are known.
+        is_slow: whether fitting it anew for each fold takes minutes.
         lasting: what it found and did about subject, cluster and period effects.
         hold_out: the policy without each fold, given each row's fold, if it has a faster way than
             fitting anew.
@@ -82,7 +85,10 @@ class Declaration:
     budget: float | None = None
     options: Options | None = None
     training: Training | None = None
-    specification: Specification | None = None
+    trial: TrialDesign | None = None
+    is_table: bool = False
+    rollout: tuple[Finding, ...] | None = None
+    is_slow: bool = False
     lasting: Lasting | None = None
     hold_out: Callable[[ClusteredDataset, IntArray], Iterator[HeldOut]] | None = None
     q_values: QValues | None = None
@@ -92,7 +98,7 @@ class Declaration:
     notes: tuple[str, ...] = ()
     convergence: Finding | None = None
     simpler: str = ""
-    own_checks: Callable[[ClusteredDataset, Specification], list[Finding]] | None = None
+    own_checks: Callable[[ClusteredDataset, TrialDesign], list[Finding]] | None = None
 
     def is_fitted_on(self, data: ClusteredDataset) -> bool:
         """Whether it was fitted on this very object."""
@@ -111,13 +117,13 @@ def declaration_of(policy: Policy) -> Declaration:
     return owner.declaration() if isinstance(owner, Declares) else Declaration()
 
 
-def specification_for(
+def design_for(
     declared: Declaration, data: ClusteredDataset, gamma: float, options: Options
-) -> Specification:
+) -> TrialDesign:
     """The specification tests' result. A learner that was fitted on these data may have it."""
     is_same_question = (declared.gamma, declared.options) == (gamma, options)
-    if declared.specification and declared.is_fitted_on(data) and is_same_question:
-        return declared.specification
+    if declared.trial and declared.is_fitted_on(data) and is_same_question:
+        return declared.trial
     return specify(data, gamma, options)
 
 

@@ -7,6 +7,7 @@ import inspect
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from itertools import chain
 from typing import Any
 
@@ -25,6 +26,8 @@ _TRANSLATING_WRAPPERS = (
     gym.vector.VectorObservationWrapper,
     gym.vector.VectorActionWrapper,
 )
+# Stable-Baselines3 has one class for all its wrappers. These only watch, or are applied here.
+_KNOWN_VECTOR_WRAPPERS = ("VecNormalize", "VecMonitor", "VecCheckNan", "VecVideoRecorder")
 
 
 def ask(policy: Any, states: FloatArray, sampling: bool) -> Any:
@@ -35,6 +38,9 @@ def ask(policy: Any, states: FloatArray, sampling: bool) -> Any:
         return _ask_d3rlpy(policy, states)
     if callable(predict) and "deterministic" in inspect.signature(predict).parameters:
         return _ask_stable_baselines(policy, states, sampling)
+    if callable(predict) and _is_instance(policy, "torch.nn", "Module"):
+        with _evaluating(policy):
+            return predict(states)
     if callable(predict):
         return predict(states)
     if _is_instance(policy, "torch.nn", "Module"):
@@ -68,9 +74,13 @@ def as_array(answer: Any) -> tuple[Array, float]:
 
 def owner_of(policy: Any) -> Any:
     """The object behind `agent.predict`, and any other policy as it is."""
-    if inspect.ismethod(policy) and policy.__name__ == "predict":
-        return policy.__self__
-    return policy
+    if isinstance(policy, partial) and policy.keywords == {"deterministic": True}:
+        return owner_of(policy.func) if _is_predict(policy.func) else policy
+    return policy.__self__ if _is_predict(policy) else policy
+
+
+def _is_predict(policy: Any) -> bool:
+    return inspect.ismethod(policy) and policy.__name__ == "predict"
 
 
 def cluster_size_of(policy: object) -> int:
@@ -219,7 +229,13 @@ def _translating_wrappers(env: Any) -> list[str]:
             env = attributes["envs"][0]
     if not layers or not type(layers[-1]).__module__.startswith("clustered_mdp."):
         return []
-    return [type(layer).__name__ for layer in layers if isinstance(layer, _TRANSLATING_WRAPPERS)]
+    return [type(layer).__name__ for layer in layers if _may_translate(layer)]
+
+
+def _may_translate(layer: Any) -> bool:
+    if _is_instance(layer, "stable_baselines3.common.vec_env", "VecEnvWrapper"):
+        return type(layer).__name__ not in _KNOWN_VECTOR_WRAPPERS
+    return isinstance(layer, _TRANSLATING_WRAPPERS)
 
 
 def _has_lost_its_normaliser(model: Any) -> bool:

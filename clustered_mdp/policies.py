@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import Any, Protocol, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 
-from clustered_mdp.adapters import as_array, ask
+from clustered_mdp.adapters import as_array, ask, owner_of
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, as_floats
-from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.exceptions import FitWarning, InputError, warn
 
 # How far from 1 a row of probabilities may sum. It allows for rounding in single precision, even
 # if the numbers were widened afterwards. A coarser type gets this many of its own epsilons.
@@ -29,6 +30,16 @@ class Predictor(Protocol):
         """Map (N, d) states to (N,) actions, or to (N, K) action probabilities."""
 
 
+class Names(Protocol):
+    """What a dataset calls its variables and actions."""
+
+    @property
+    def state_names(self) -> list[str]: ...
+
+    @property
+    def action_labels(self) -> list[str]: ...
+
+
 PolicyLike: TypeAlias = Predictor | Callable[..., ArrayLike] | None
 """An object with `predict`, a function or torch module that does the same, or None for uniformly
 random actions."""
@@ -41,7 +52,11 @@ QValues: TypeAlias = Callable[[FloatArray, BoolArray | None], FloatArray]
 
 
 def action_probabilities(
-    policy: PolicyLike, states: FloatArray, n_actions: int, sampling: bool = False
+    policy: PolicyLike,
+    states: FloatArray,
+    n_actions: int,
+    sampling: bool = False,
+    names: Names | None = None,
 ) -> FloatArray:
     """The (N, K) probabilities π(a | s), in double precision and with rows that sum to 1.
 
@@ -51,12 +66,15 @@ def action_probabilities(
         policy: gets a copy of the states, which it may change.
         sampling: whether a Stable-Baselines3 agent gives its own probabilities, if it has any,
             in place of its greedy actions.
+        names: for a policy that reads or returns a DataFrame, whose columns may be in any order.
     """
     n_states = len(states)
     if policy is None:
         return np.full((n_states, n_actions), 1 / n_actions)
 
-    answer, epsilon = as_array(ask(policy, states.copy(), sampling))
+    given = ask(policy, _as_it_was_fitted(policy, states, names), sampling)
+    labels = names.action_labels if names else []
+    answer, epsilon = as_array(_in_order_of_actions(given, labels, n_actions))
     # With a single action, a column is read as actions.
     gave_probabilities = n_actions > 1 and answer.shape == (n_states, n_actions)
     if not gave_probabilities:
@@ -72,6 +90,24 @@ def action_probabilities(
             "For Q-values, return their argmax, and for logits their softmax."
         )
     return without_rounding(np.maximum(probabilities, 0))
+
+
+def _as_it_was_fitted(policy: PolicyLike, states: FloatArray, names: Names | None) -> Any:
+    """A copy of the states. A model of scikit-learn that knows its columns gets those, by name."""
+    own = list(getattr(owner_of(policy), "feature_names_in_", ()))
+    if names and own and set(own) <= set(names.state_names):
+        return pd.DataFrame(states, columns=names.state_names)[own]
+    return states.copy()
+
+
+def _in_order_of_actions(answer: Any, labels: list[str], n_actions: int) -> Any:
+    if not isinstance(answer, pd.DataFrame):
+        return answer
+    answer = answer.rename(columns=str)
+    for order in (labels, [str(action) for action in range(n_actions)]):
+        if sorted(answer.columns) == sorted(order):
+            return answer[order]
+    return answer
 
 
 def normalised(weights: FloatArray) -> FloatArray:
@@ -92,6 +128,26 @@ def randomises_by_itself(policy: PolicyLike, states: FloatArray, n_actions: int)
     first_answer = action_probabilities(policy, states, n_actions)
     second_answer = action_probabilities(policy, states, n_actions)
     return not np.array_equal(first_answer, second_answer)
+
+
+def with_steady_answers(
+    policy: PolicyLike, states: FloatArray, n_actions: int, n_draws: int
+) -> PolicyLike:
+    """If the policy draws its own actions, one answer is another policy. So many are averaged."""
+    some_states = states[np.linspace(0, len(states) - 1, STATES_ASKED_TWICE).astype(int)]
+    if not randomises_by_itself(policy, some_states, n_actions):
+        return policy
+    warn(
+        "The policy gives different actions for the same states, so its probabilities are "
+        "estimated and its value is approximate. Have it return (N, n_actions) probabilities.",
+        FitWarning,
+    )
+
+    def averaged(states: FloatArray) -> FloatArray:
+        draws = action_probabilities(policy, np.tile(states, (n_draws, 1)), n_actions)
+        return draws.reshape(n_draws, len(states), n_actions).mean(axis=0)
+
+    return averaged
 
 
 def within_mask(probabilities: FloatArray, mask: BoolArray) -> FloatArray:

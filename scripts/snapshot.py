@@ -31,7 +31,9 @@ def dataset(source: str, name: Any) -> tuple[ClusteredDataset, float]:
         return data, 1.0 if data.n_stages else 0.9
     if source == "task":
         task = SECOND_TASKS[name]
-        return Simulator(task.base | {"scenario": task.world}, task.gamma, None).data(50), task.gamma
+        return Simulator(task.base | {"scenario": task.world}, task.gamma, None).data(
+            50
+        ), task.gamma
     trial = random_trials.draw_trial(name, source)
     return random_trials.run(trial, name), trial.gamma
 

@@ -11,7 +11,7 @@ from agents.inference.selection import ranking
 from agents.learner import discount
 from agents.linear.learners import GFQI
 from agents.nuisance import rollout
-from agents.nuisance.specification import InterferenceOption, LastingOption, Options
+from agents.specification.trial import InterferenceOption, LastingOption, Options
 from agents.trees.policy_tree import PolicyTree
 from agents.trees.tabular_fqi import MANY_UNSEEN, TabularFQI, share_seen_once
 from agents.trees.tree_fqi import TreeFQI

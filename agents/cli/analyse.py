@@ -146,7 +146,6 @@ def evaluate(
 ) -> None:
     """Estimate the value of a policy or a rule, against the behaviour and each fixed action."""
     from agents.cli import terminal
-    from agents.inference.checks.data import heterogeneity
     from agents.inference.policies import dataset_for
 
     given = options.columns(table)
@@ -163,11 +162,10 @@ def evaluate(
         found = agents.evaluate(agent, dataset, gamma, **how)
     if json:
         return echo_json(terminal.evaluation_json(found) | {"transitions": len(dataset)})
-    findings = [*heterogeneity(found.lasting, dataset), *found.findings]
     text = terminal.paragraphs(
-        terminal.verdict_text(found.verdict, findings, found, dataset),
+        terminal.verdict_text(found.verdict, found.findings, found, dataset),
         dataset.summary(),
-        terminal.findings_text(findings),
+        terminal.findings_text(found.findings),
         terminal.evaluation_text(found, dataset),
     )
     typer.echo(text)

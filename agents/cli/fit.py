@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from clustered_mdp.data.dataset import ClusteredDataset
 
 REPORT_FILE = "report.html"
-# For the progress bar. Valuing the policy is one stage more.
+# For the progress bar.
 STAGES_OF_EVERY_FIT = 3  # reading, fitting and checking
 STAGES_OF_WRITING = 2  # the policy and the report
 # The options that set the agent's parameter of the same name, if it has one.
@@ -112,7 +112,7 @@ def fit(
     for file in files:
         refuse_existing(file, overwrite)
 
-    n_stages = STAGES_OF_EVERY_FIT + evaluate + (STAGES_OF_WRITING if out else 0)
+    n_stages = STAGES_OF_EVERY_FIT + (STAGES_OF_WRITING if out else 0)
     with stages(n_stages) as begin, ExitStack() as held:
         begin("Reading")
         columns = options.columns(table)
@@ -130,7 +130,8 @@ def fit(
             "carryover": carryover or "auto",
             "spillover": spillover or "auto",
         }
-        examination = examine(learner, dataset, over, evaluate, begin, **assumed)
+        begin("Valuing the policy" if evaluate else "Checking the fit")
+        examination = examine(learner, dataset, evaluate, over=over, **assumed)
         analysis = None
         if out or (evaluate and dataset.is_brief):
             analysis = _analysis(data, columns, dataset, of_effects)
@@ -230,7 +231,7 @@ def _as_json(
     learner: "Agent", dataset: "ClusteredDataset", examination: "Examination", files: list[Path]
 ) -> dict[str, Any]:
     from agents.cli.terminal import evaluation_json
-    from agents.inference.checks.diagnosis import as_table
+    from agents.inference.checks.checklist import as_table
 
     declared = learner.declaration()
     accounting = {}
@@ -248,13 +249,14 @@ def _as_json(
         "rho": learner.rho_,
         "converged": learner.converged_,
         "fit_notes": declared.notes,
+        "decisions": learner.decisions_.to_dict("records"),
         "lasting": declared.lasting and asdict(declared.lasting),
         "states": dataset.state_names,
         "actions": dataset.action_labels,
         "step": dataset.schema and str(dataset.schema.step),
         **accounting,
         "value": examination.evaluation and evaluation_json(examination.evaluation),
-        "diagnostics": as_table(examination.diagnostics).to_dict("index"),
+        "diagnostics": as_table(examination.findings).to_dict("index"),
         "files": [str(file) for file in files[:2]],
         "options": str(files[2]) if files else None,
     }

@@ -12,6 +12,7 @@ from agents.inference.effects.primary import Table
 from agents.inference.evaluation import Evaluation
 from agents.inference.outcome import with_level
 from agents.inference.scale import Scale
+from agents.inference.values.bias_bounds import WIDENED
 from agents.inference.verdict import Verdict, beside_verdict
 from agents.inference.wording import beside_the_value, headline
 from clustered_mdp.common.findings import Finding
@@ -78,6 +79,10 @@ def evaluation_text(evaluation: Evaluation, data: ClusteredDataset) -> str:
     lines.append(wrapped(f"{per_unit} {beside_the_value(evaluation, data)}"))
     headings = {"value": "its value", "estimate": "gain"}
     lines.append(table_text(evaluation.differences.rename(columns=headings)))
+    widened = evaluation.decisions[evaluation.decisions["question"] == WIDENED]
+    for evidence, choices in widened.groupby("evidence", sort=False)["choice"]:
+        others = f", and {len(choices) - 1} more that --json lists" if len(choices) > 1 else ""
+        lines.append(wrapped(f"{evidence} So an interval is wider: {choices.iloc[0]}{others}."))
     if evaluation.doubly_robust is not None:
         lines.append(f"\nDoubly robust, as if from {evaluation.effective_size:.0f} subjects:")
         lines.append(table_text(evaluation.doubly_robust))
@@ -88,6 +93,7 @@ def evaluation_json(evaluation: Evaluation) -> dict[str, Any]:
     content: dict[str, Any] = {"verdict": evaluation.verdict}
     for name, value in vars(evaluation).items():
         content[name] = value.to_dict("index") if isinstance(value, pd.DataFrame) else value
+    content["decisions"] = evaluation.decisions.to_dict("records")
     content["lasting"] = asdict(evaluation.lasting)
     content["findings"] = [asdict(finding) for finding in evaluation.findings]
     return content

@@ -14,6 +14,7 @@ from agents.deep.one_hot import balancing_weights, tried_actions
 from agents.deep.schedule import count_backups, effective_horizon, usual_steps
 from agents.deep.tensors import CPU, checked_device, networks, private_torch
 from agents.estimating.correlation import WorkingCorrelation
+from agents.estimating.decisions import Decision
 from agents.estimating.states import is_one_hot
 from agents.learner import Declaration
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
@@ -86,6 +87,13 @@ class DeepAgent(Agent):
         horizon = effective_horizon(data, self.gamma)
         if self.n_steps is None:
             self.n_steps_ = usual_steps(horizon, interval, len(data), config.batch_size)
+            evidence = (
+                f"The effective horizon is {horizon} steps, and there are {len(data):,} rows."
+            )
+            option = f"n_steps={self.n_steps_}"
+            self._decisions += (
+                Decision("How many gradient steps?", str(self.n_steps_), evidence, option),
+            )
         else:
             self.n_steps_ = whole_number("n_steps", self.n_steps)
         self.n_stages_ = data.n_stages
@@ -118,6 +126,9 @@ class DeepAgent(Agent):
         from agents.deep.training import Experience
 
         is_table = is_one_hot(data.states)
+        if is_table:
+            choice = "with squared loss, balanced over states, among the actions tried in each"
+            self._decisions += (Decision("How is it trained?", choice, "The states are one-hot."),)
         self._learn_units(data, is_table)
         self._allowed = tried_actions(data) if is_table else data.allowed
         next_allowed = self._allowed.at(data.next_states, data.next_available)
@@ -196,7 +207,7 @@ class DeepAgent(Agent):
         return np.where(allowed, q, -np.inf)
 
     def declaration(self) -> Declaration:
-        declared = super().declaration()
+        declared = replace(super().declaration(), is_slow=True)
         if declared.training is None:
             return declared
         convergence = Finding("convergence", "ok", "Training showed no sign of divergence.")

@@ -10,6 +10,7 @@ from typing import Literal, TypeAlias, get_args
 import numpy as np
 from scipy import special
 
+from agents.estimating.decisions import Decision
 from agents.estimating.equation import HELD, Sums
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
@@ -106,10 +107,30 @@ def critical_value(sizes: IntArray, over: str, level: float) -> float:
         warn(reason, FewClustersWarning)
         return np.nan
     student = float(special.stdtrit(len(sizes) - 1, (1 + level) / 2))
-    effective_count = sizes.sum() ** 2 / (sizes @ sizes)
-    if effective_count > BALANCED * len(sizes):
+    if _effective_count(sizes) > BALANCED * len(sizes):
         return student
     return max(student, _simulated_critical_value(tuple(sorted(sizes)), level))
+
+
+def decisions(data: ClusteredDataset, units: IntArray, over: str) -> list[Decision]:
+    """On these (N,) units, and on their critical value."""
+    sizes = np.bincount(units)
+    count = data.n_clusters if over == "clusters" else len(data.blocks.sizes)
+    choice = f"each of {count:,} {over}"
+    evidence = "They are taken to be independent."
+    if len(sizes) < count:
+        choice = f"each of {len(sizes)} groups of {over}"
+        evidence = f"One solve for each of the {count:,} would take too long."
+    found = [Decision("What does the jackknife leave out?", choice, evidence, f'over="{over}"')]
+    effective = _effective_count(sizes)
+    if effective <= BALANCED * len(sizes):
+        evidence = f"The units are so unequal in size that they count as {effective:.1f}."
+        found.append(Decision("Which critical value?", "simulated, or t if larger", evidence))
+    return found
+
+
+def _effective_count(sizes: IntArray) -> float:
+    return float(sizes.sum() ** 2 / (sizes @ sizes))
 
 
 @lru_cache(maxsize=8)

@@ -8,8 +8,12 @@ import pandas as pd
 
 from agents.estimating.basis import in_pieces
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.data.dataset import ClusteredDataset
 
 UNSEEN = -1
+# States repeat if there are this many rows for each. A first look at some rows rules out most data.
+ROWS_PER_REPEATED_STATE = 10
+FIRST_LOOK = 2000
 HALF_OF_THE_BITS = 16  # of a single-precision number
 
 
@@ -42,6 +46,15 @@ class DistinctStates:
     def find(self, states: FloatArray, available: BoolArray) -> IntArray:
         """(n,) the position of each state, or `UNSEEN`."""
         return self._index.get_indexer(pd.Index(_keys(states, available)))
+
+
+def repeated_states(data: ClusteredDataset) -> IntArray | None:
+    """(N,) a number for each distinct state, if there are few for the rows."""
+    first_keys = _hashed(data.states[:FIRST_LOOK])
+    if len(np.unique(first_keys)) > len(first_keys) / 2:
+        return None
+    _, numbers = np.unique(_keys(data.states, np.ones(len(data), bool)), return_inverse=True)
+    return numbers if numbers.max() < len(data) / ROWS_PER_REPEATED_STATE else None
 
 
 def visits(states: FloatArray, available: BoolArray) -> IntArray:

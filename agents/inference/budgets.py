@@ -18,13 +18,13 @@ import pandas as pd
 from agents.estimating.budget import baselines, gain_threshold, is_decision, within_budget
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks.bounds import UNSTABLE_VALUE
 from agents.inference.checks.data import data_warnings
+from agents.inference.checks.value import UNSTABLE_VALUE
 from agents.inference.policies import check_compatible
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import warn_if_withheld
-from agents.learner import QValues, declaration_of, discount, specification_for
-from agents.nuisance.specification import Options
+from agents.learner import QValues, declaration_of, design_for, discount
+from agents.specification.trial import Options
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import fraction
 from clustered_mdp.common.exceptions import InputError
@@ -84,8 +84,9 @@ def gain_by_budget(
     budgets = [fraction("budget", budget, allow_one=True) for budget in budgets]
     check_compatible(declared.training, data)
     gamma = discount(declared.gamma, data)
-    specification = specification_for(declared, data, gamma, Options("auto", "auto", "auto"))
-    setting = Setting.of(data, specification, gamma, declared.correlation or "exchangeable", over)
+    trial = design_for(declared, data, gamma, Options("auto", "auto", "auto"))
+    correlation = declared.correlation or "exchangeable"
+    setting = Setting.of(data, trial, gamma, correlation, over, declared.is_table)
     t = setting.critical_value(level)
 
     fold = None
@@ -112,7 +113,7 @@ def gain_by_budget(
         departures.append([within_budget(judged, each) != baselines(judged) for each in thresholds])
 
     values = setting.estimator.values(choices)
-    findings = data_warnings(data, specification.lasting)
+    findings = data_warnings(data, trial.lasting)
     warn_if_withheld([*findings, UNSTABLE_VALUE] if values.unstable else findings)
     stride = len(budgets) + 1
     rows = []

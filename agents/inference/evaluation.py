@@ -1,52 +1,20 @@
 """`evaluate`: what logged data say a policy is worth, alone and against the alternatives."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import dataclass, field
 from typing import Any
 
 import pandas as pd
 
+from agents.estimating.decisions import as_table
 from agents.estimating.jackknife import Over
-from agents.inference import crossfit
-from agents.inference.checks import bounds, designs, influence, interference, model_free, robustness
-from agents.inference.checks.data import data_warnings, linked_rows
-from agents.inference.checks.diagnosis import changed_recommendations
-from agents.inference.policies import check_compatible, dataset_for, matched
-from agents.inference.rules import Rule
-from agents.inference.scale import Scale
-from agents.inference.valuation import Valuation
-from agents.inference.values.margins import Suspicions
-from agents.inference.values.setting import Setting
+from agents.inference.analysis import PolicyAnalysis
+from agents.inference.checks.checklist import run_checks
 from agents.inference.verdict import Verdict, causes_in, verdict_on, warn_if_withheld
-from agents.learner import (
-    Declaration,
-    Learner,
-    declaration_of,
-    discount,
-    specification_for,
-    unspent_budget,
-)
-from agents.nuisance.specification import (
-    InterferenceOption,
-    Lasting,
-    LastingOption,
-    Options,
-    with_interference,
-)
-from clustered_mdp.adapters import owner_of
+from agents.specification.trial import InterferenceOption, Lasting, LastingOption
 from clustered_mdp.common.files import PathLike
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
-from clustered_mdp.tables.far_values import FAR_VALUES
-
-UNKNOWN_TRAINING_DATA = Finding(
-    "unknown-training-data",
-    "withhold",
-    "This policy has a fit method, and may have been fitted on these data. It would then seem to "
-    "gain even on pure noise.",
-    "Pass cross_fit=True to learn it anew without the clusters that judge it, or cross_fit=False "
-    "if it never saw these data.",
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,6 +43,8 @@ class Evaluation:
         fixed: each fixed action's own gain over the behaviour. The intervals hold for all of them
             at once, so the best one's may be quoted.
         counts: the level at which the reward is 1, such as "relapse = no", if `good` named one.
+        decisions: each choice that the valuation made from the data: its `question`, the `choice`,
+            the `evidence`, and any `option` that would fix it by hand.
     """
 
     estimate: float
@@ -94,6 +64,36 @@ class Evaluation:
     model_free: pd.DataFrame | None = None
     fixed: pd.DataFrame | None = None
     counts: str = ""
+    decisions: pd.DataFrame = field(default_factory=lambda: as_table([]))
+
+    @staticmethod
+    def of(analysis: PolicyAnalysis) -> "Evaluation":
+        valuation = analysis.valuation
+        robust = analysis.doubly_robust
+        check = analysis.model_free
+        findings = run_checks(analysis)
+        is_clear = valuation.differences.loc["behaviour", "lower"] > 0 and check.supports
+        schema = analysis.data.schema
+        return Evaluation(
+            estimate=valuation.value_interval["estimate"],
+            se=valuation.value_interval["se"],
+            lower=valuation.value_interval["lower"],
+            upper=valuation.value_interval["upper"],
+            differences=valuation.differences,
+            gamma=analysis.gamma,
+            cross_fitted=analysis.cross_fits,
+            lasting=analysis.trial.lasting,
+            verdict=verdict_on(is_clear, findings),
+            causes=causes_in(findings),
+            doubly_robust=robust.table,
+            effective_size=robust.effective_size,
+            caution=robust.caution,
+            findings=findings,
+            model_free=check.table,
+            fixed=valuation.fixed_gains,
+            counts=schema.counted_level if schema else "",
+            decisions=as_table(analysis.decisions()),
+        )
 
 
 def evaluate(
@@ -126,91 +126,19 @@ def evaluate(
         lasting: as for `GFQI`. By default "auto", whatever the policy, unless it names a method.
         carryover, spillover: as for `GFQI`. The model-free check is made even under "none".
     """
-    data = dataset_for(policy, data)
-    if isinstance(policy, str):
-        policy = Rule.parse(policy).on(data)
-    policy = matched(policy, data)
-    declared = declaration_of(policy)
-    if declared.training:
-        check_compatible(declared.training, data)
-    gamma = discount(declared.gamma if gamma is None else gamma, data)
-    findings = []
-    if cross_fit is None:
-        cross_fit = _needs_cross_fitting(declared, data)
-        if not declared.is_known and isinstance(owner_of(policy), Learner):
-            findings.append(UNKNOWN_TRAINING_DATA)
-
-    # Choose the estimator.
-    options = Options(lasting or _lasting_for(declared), carryover, spillover)
-    specification = specification_for(declared, data, gamma, options)
-    specification = with_interference(specification, data, gamma)
-    if correlation is None:
-        correlation = declared.correlation or "exchangeable"
-    setting = Setting.of(data, specification, gamma, correlation, over)
-    assert setting.replay is not None
-    suspicions = Suspicions.of(setting.replay, specification, options)
-
-    # Ask the policy, or each fold's policy, what it would have done, and value that.
-    valuation = Valuation.of(policy, setting, suspicions, cross_fit, level)
-    robust = robustness.doubly_robust(valuation)
-    if robust.replaces_model:
-        valuation = valuation.by_doubly_robust_method()
-    interval = valuation.value_interval()
-    differences = valuation.differences()
-
-    # Check, and give the verdict.
-    def without_far_values(rest: ClusteredDataset) -> list[influence.Movement]:
-        how: dict[str, Any] = {"level": level, "over": over, "correlation": correlation}
-        again = evaluate(policy, rest, gamma, cross_fit=cross_fit, **how, **asdict(options))
-        gains = differences.loc["behaviour"], again.differences.loc["behaviour"]
-        scale = Scale.of(data, gamma)
-        moved = [influence.of_interval(f"the gain {scale.unit}", *gains, scale.factor)]
-        if cross_fit and declared.training and declared.training.data is data:
-            moved.append(changed_recommendations(owner_of(policy), rest))
-        return moved
-
-    of_data = data_warnings(data, specification.lasting)
-    findings += [finding for finding in of_data if finding.code != FAR_VALUES]
-    findings += influence.far_values(data, without_far_values) + unspent_budget(policy, data)
-    findings += linked_rows(data) + designs.untried_switching(valuation)
-    if cross_fit:
-        findings += bounds.convergence(declared, data) + bounds.q_range(declared, data)
-    findings += bounds.value_range(valuation, declared, gamma)
-    findings += bounds.harm(policy, declared, specification.credited(data))
-    findings += interference.findings(specification, options, declared)
-    check = model_free.check(valuation)
-    findings += robust.findings + check.findings
-    warn_if_withheld(findings)
-    if setting.too_few_units:  # which has had its own warning
-        findings.append(Finding("too-few-clusters", "withhold", setting.too_few_units))
-    return Evaluation(
-        estimate=interval["estimate"],
-        se=interval["se"],
-        lower=interval["lower"],
-        upper=interval["upper"],
-        differences=differences,
-        gamma=gamma,
-        cross_fitted=cross_fit,
-        lasting=specification.lasting,
-        verdict=verdict_on(differences.loc["behaviour", "lower"] > 0 and check.supports, findings),
-        causes=causes_in(findings),
-        doubly_robust=robust.table,
-        effective_size=robust.effective_size,
-        caution=robust.caution,
-        findings=tuple(findings),
-        model_free=check.table,
-        fixed=valuation.fixed_gains(),
-        counts=data.schema.counted_level if data.schema else "",
+    analysis = PolicyAnalysis.of(
+        policy,
+        data,
+        gamma,
+        level=level,
+        over=over,
+        cross_fit=cross_fit,
+        correlation=correlation,
+        lasting=lasting,
+        carryover=carryover,
+        spillover=spillover,
     )
-
-
-def _needs_cross_fitting(declared: Declaration, data: ClusteredDataset) -> bool:
-    if not declared.is_known:
-        return False
-    return declared.training is None or crossfit.has_seen(declared.training, data)
-
-
-def _lasting_for(declared: Declaration) -> LastingOption:
-    """A value must be right even if the learner took the paper's assumptions on trust."""
-    own = declared.options.lasting if declared.options else "none"
-    return "auto" if own == "none" else own
+    found = Evaluation.of(analysis)
+    # Too few clusters have had their own warning.
+    warn_if_withheld(each for each in found.findings if each.code != "too-few-clusters")
+    return found

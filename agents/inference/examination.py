@@ -1,34 +1,31 @@
 """What is known of a fit: gathered once, for the terminal, the JSON and the report alike."""
 
-from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from agents.inference.checks.data import data_warnings
-from agents.inference.checks.diagnosis import findings_on_fit
+from agents.inference.analysis import PolicyAnalysis
+from agents.inference.checks.checklist import as_table, without_value
 from agents.inference.effects.comparison import NothingToCompare
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import NoSubjectsToFollow
 from agents.inference.effects.primary import Analysis, Table
 from agents.inference.effects.table import primary_analysis
-from agents.inference.evaluation import Evaluation, evaluate
+from agents.inference.evaluation import Evaluation
 from agents.inference.verdict import Verdict, causes_in
 from agents.learner import declaration_of
-from agents.nuisance.specification import InterferenceOption, Lasting
 from clustered_mdp.common.exceptions import (
     ClusteredMDPWarning,
     FewClustersWarning,
     InputError,
-    WithheldWarning,
     ignoring,
 )
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
-from clustered_mdp.tables.far_values import FAR_VALUES
 
 DELAY = 2  # steps, in the effects that stand beside a fit
 LEAD_WITH_EFFECTS = ("one decision", "randomised once", "SMART", "staggered adoption", "crossover")
@@ -39,13 +36,8 @@ NOT_EVALUATED = Finding(
 
 @dataclass(frozen=True, eq=False)
 class Examination:
-    diagnostics: tuple[Finding, ...]  # of the fit
-    on_value: tuple[Finding, ...]  # of the data and of the policy's value
+    findings: tuple[Finding, ...]
     evaluation: Evaluation | None
-
-    @property
-    def findings(self) -> tuple[Finding, ...]:
-        return tuple(dict.fromkeys(self.diagnostics + self.on_value))
 
     @property
     def verdict(self) -> Verdict:
@@ -56,44 +48,38 @@ class Examination:
         return causes_in(self.findings)
 
 
-def examine(
-    agent: Policy,
-    data: ClusteredDataset,
-    over: Any,
-    valuing: bool = True,
-    begin: Callable[[str], None] = lambda stage: None,
-    *,
-    carryover: InterferenceOption = "auto",
-    spillover: InterferenceOption = "auto",
-) -> Examination:
-    """Diagnose the fit and value its policy. `begin` is told of each stage of the work."""
-    begin("Checking the fit")
-    diagnostics = findings_on_fit(agent, data)
-    if over == "blocks":  # which is the remedy for too few clusters
-        diagnostics = [finding for finding in diagnostics if finding.code != "clusters"]
-    evaluation = None
+def diagnose(agent: Policy, data: ClusteredDataset) -> pd.DataFrame:
+    """The checks that apply to one of our fitted agents, on its data: `evaluate`'s findings.
+
+    Each row has `ok`, the check's `value` and a `message`, and also its `code`, its `severity` and
+    any `remedy`. A deep agent is not trained anew, so its checks leave out those of its value. No
+    check can show that observational data are free of unmeasured confounding.
+    """
+    declared = declaration_of(agent)
+    if declared.gamma is None:
+        raise InputError(f"diagnose takes one of our agents, not {type(agent).__name__}.")
+    agent.predict(data.states[:1])  # refuses an unfitted agent, and other states
+    with ignoring(ClusteredMDPWarning):  # the table says it all
+        if declared.is_slow:
+            return as_table(without_value(PolicyAnalysis.of(agent, data), []))
+        return as_table(examine(agent, data).findings)
+
+
+def examine(agent: Policy, data: ClusteredDataset, valuing: bool = True, **how: Any) -> Examination:
+    """Value the policy and run the checks. `how` is as for `evaluate`."""
+    analysis = PolicyAnalysis.of(agent, data, **how)
     why_not = NOT_EVALUATED
-    if valuing:
-        begin("Valuing the policy")
-        try:
-            with ignoring(FewClustersWarning, WithheldWarning):  # the findings say both
-                evaluation = evaluate(
-                    agent, data, over=over, carryover=carryover, spillover=spillover
-                )
-        except InputError as refusal:
-            why_not = Finding(
-                "not-valued", "withhold", f"The policy could not be valued. {refusal}"
-            )
-        except np.linalg.LinAlgError:
-            message = "The policy could not be valued, because its equation has no solution."
-            why_not = Finding("not-valued", "withhold", message, "Lower gamma, or add data.")
-    if evaluation is None:
-        lasting = declaration_of(agent).lasting or Lasting()
-        return Examination(tuple(diagnostics), (*data_warnings(data, lasting), why_not), None)
-    of_value = (FAR_VALUES, "doubly-robust")  # the evaluation knows more of far values
-    diagnostics = [finding for finding in diagnostics if finding.code not in of_value]
-    diagnostics += [finding for finding in evaluation.findings if finding.code in of_value]
-    return Examination(tuple(diagnostics), evaluation.findings, evaluation)
+    try:
+        if valuing:
+            with ignoring(FewClustersWarning):  # a finding says so
+                evaluation = Evaluation.of(analysis)
+            return Examination(evaluation.findings, evaluation)
+    except InputError as refusal:
+        why_not = Finding("not-valued", "withhold", f"The policy could not be valued. {refusal}")
+    except np.linalg.LinAlgError:
+        message = "The policy could not be valued, because its equation has no solution."
+        why_not = Finding("not-valued", "withhold", message, "Lower gamma, or add data.")
+    return Examination(without_value(analysis, [why_not]), None)
 
 
 def analysis_of(table: Any, is_brief: bool, options: Options, **columns: Any) -> Analysis | None:

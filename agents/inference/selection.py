@@ -7,13 +7,13 @@ import pandas as pd
 
 from agents.estimating.jackknife import Over
 from agents.inference import crossfit
-from agents.inference.checks.bounds import UNSTABLE_VALUE
 from agents.inference.checks.data import data_warnings
+from agents.inference.checks.value import UNSTABLE_VALUE
 from agents.inference.screening import Screening
 from agents.inference.values.setting import Setting
 from agents.inference.verdict import warn_if_withheld
 from agents.learner import Learner, declaration_of, discount
-from agents.nuisance.specification import Options, specify
+from agents.specification.trial import Options, specify
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError, WithheldWarning, warn
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -35,8 +35,8 @@ def ranking(
     if gamma is None:
         gamma = declaration_of(next(iter(named.values()))).gamma
     gamma = discount(gamma, data)
-    specification = specify(data, gamma, options)
-    setting = Setting.of(data, specification, gamma, correlation, over)
+    trial = specify(data, gamma, options)
+    setting = Setting.of(data, trial, gamma, correlation, over)
     t = setting.critical_value(level)
 
     fold = crossfit.folds_of_units(data, setting.units, whole_number("folds", folds, least=2))
@@ -44,7 +44,7 @@ def ranking(
     for learner in named.values():
         choices += setting.choices(crossfit.held_out_policies(learner, data, fold[setting.units]))
     values = setting.estimator.values(choices)
-    findings = data_warnings(data, specification.lasting)
+    findings = data_warnings(data, trial.lasting)
     if values.unstable:
         findings.append(UNSTABLE_VALUE)
     warn_if_withheld(findings)
@@ -54,7 +54,7 @@ def ranking(
         name: values.policies[i * n_folds : (i + 1) * n_folds] for i, name in enumerate(named)
     }
     overall = {name: crossfit.combined(each, fold) for name, each in by_fold.items()}
-    screening = Screening.of(named, specification.credited(data))
+    screening = Screening.of(named, trial.credited(data))
     _warn_of_harm([name for name in named if screening.is_harmful(name)])
 
     def rank(name: str) -> tuple[bool, bool, float]:

@@ -5,39 +5,54 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from sklearn.base import BaseEstimator
 
+from agents.estimating.decisions import Decision
 from agents.inference import crossfit
+from agents.inference.scale import Scale
+from agents.inference.values.bias_bounds import WIDENED, BiasBounds, Margins
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, Values
-from agents.inference.values.margins import Suspicions
 from agents.inference.values.setting import Setting
+from agents.learner import Declares
+from agents.specification.trial import Options
+from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import IntArray
-from clustered_mdp.policies import Policy
+from clustered_mdp.policies import Policy, with_steady_answers
 
 # A gain below these shares of the largest reward, and of the value, is rounding error.
 ROUNDING_OF_REWARDS = 1e-7
 ROUNDING_OF_VALUE = 1e-9
+N_DRAWS = 100  # from a policy that draws its own actions, which leaves 1% of one draw's variance
+LEVEL_OF_CHECKS = 0.95  # whatever level the user asks of the intervals
+
+ONE_PICK = Decision(
+    WIDENED,
+    "that of the policy, to half its error rate",
+    "Nearly all decisions go to one action, and cross-fitting leaves the winner's curse in that.",
+    "cross_fit=False",
+)
 
 
 @dataclass(frozen=True, eq=False)
 class Valuation:
     """`choices` and `values` hold one policy, or with cross-fitting that of each fold.
 
-    Choices are a policy's probabilities of the actions in the logged states. Suspicions give the
-    margins by which an interval is widened for a bias that the tests neither find nor rule out.
+    Choices are a policy's probabilities of the actions in the logged states.
     """
 
     setting: Setting
-    suspicions: Suspicions
+    options: Options
     choices: list[Choices]
     fold: IntArray | None  # of each unit
     values: Values
     level: float
     t: float  # the critical value, or NaN if there is no interval
+    is_one_pick: bool
 
     @staticmethod
     def of(
-        policy: Policy, setting: Setting, suspicions: Suspicions, cross_fit: bool, level: float
+        policy: Policy, setting: Setting, options: Options, cross_fit: bool, level: float
     ) -> "Valuation":
         data = setting.data
         t = setting.critical_value(level)
@@ -46,13 +61,24 @@ class Valuation:
         if cross_fit:
             fold = crossfit.folds_of_units(data, setting.units)
             policies = crossfit.held_out_policies(policy, data, fold[setting.units])
+        elif not isinstance(owner_of(policy), Declares | BaseEstimator):
+            policies = [with_steady_answers(policy, data.states, data.n_actions, N_DRAWS)]
         choices = setting.choices(policies)
         n_actions = len(setting.arms.actions)
-        if cross_fit and not np.isnan(t) and crossfit.picks_one_action(choices, n_actions):
-            # Cross-fitting leaves the winner's curse in such a pick, so the error rate is halved.
+        is_one_pick = (
+            cross_fit and not np.isnan(t) and crossfit.picks_one_action(choices, n_actions)
+        )
+        if is_one_pick:
             t = setting.critical_value((1 + level) / 2)
         values = setting.estimator.values(choices)
-        return Valuation(setting, suspicions, choices, fold, values, level, t)
+        return Valuation(setting, options, choices, fold, values, level, t, is_one_pick)
+
+    def without_tests(self) -> "Valuation":
+        """The same policies' values with the paper's assumptions taken on trust."""
+        trial = replace(self.setting.trial, precise=None, safe=None, credit=None)
+        setting = replace(self.setting, trial=trial)
+        values = setting.estimator.values(self.choices)
+        return replace(self, setting=setting, options=Options(), values=values)
 
     def by_doubly_robust_method(self) -> "Valuation":
         """Of a study: the same, with that method's values in place of the model's."""
@@ -77,21 +103,47 @@ class Valuation:
     def regimes(self) -> dict[str, Choices]:
         return choices_of_regimes(self.setting.data, self.setting.arms)
 
+    @cached_property
+    def t_of_checks(self) -> float:
+        if np.isnan(self.t):
+            return self.t
+        level = (1 + LEVEL_OF_CHECKS) / 2 if self.is_one_pick else LEVEL_OF_CHECKS
+        return self.setting.critical_value(level)
+
+    @cached_property
+    def _bias_bounds(self) -> BiasBounds:
+        return BiasBounds.of(self.setting.replay, self.setting.trial, self.options)
+
+    @cached_property
+    def _margins(self) -> dict[str, Margins]:
+        """Of the policy's gain over each alternative."""
+        others = {"behaviour": None} | {name: self.regimes[name] for name in self.values.fixed}
+        bounds = self._bias_bounds
+        return {name: bounds.margins(self.own_choices, other) for name, other in others.items()}
+
+    @cached_property
+    def _fixed_margins(self) -> dict[str, Margins]:
+        """Of each fixed regime's gain over the behaviour."""
+        bounds = self._bias_bounds
+        return {name: bounds.margins(self.regimes[name], None) for name in self.values.fixed}
+
+    @cached_property
     def value_interval(self) -> dict[str, float]:
         """With the reward's own sign."""
         sign = self.setting.data.sign
-        margins = self.suspicions.margins(self.own_choices, None).signed(sign)
-        return margins.widen((self.value * sign).interval(self.t))
+        return self._margins["behaviour"].signed(sign).widen((self.value * sign).interval(self.t))
 
+    @cached_property
     def differences(self) -> pd.DataFrame:
         """The policy's gain over the behaviour and over each fixed regime."""
         rows = {}
         for name, other in {"behaviour": self.values.behaviour, **self.values.fixed}.items():
-            margins = self.suspicions.margins(self.own_choices, self.regimes.get(name))
             gain = self._without_rounding(self.value - other).interval(self.t)
-            rows[name] = {"value": self.setting.data.sign * other.value} | margins.widen(gain)
+            gain = self._margins[name].widen(gain)
+            rows[name] = {"value": self.setting.data.sign * other.value} | gain
         return pd.DataFrame(rows).T.rename_axis("against")
 
+    @cached_property
     def fixed_gains(self) -> pd.DataFrame:
         """Each fixed regime's gain over the behaviour. The intervals are Bonferroni's."""
         t = self.t
@@ -100,8 +152,23 @@ class Valuation:
         rows = {}
         for name, value in self.values.fixed.items():
             gain = self._without_rounding(value - self.values.behaviour).interval(t)
-            rows[name] = self.suspicions.margins(self.regimes[name], None).widen(gain)
+            rows[name] = self._fixed_margins[name].widen(gain)
         return pd.DataFrame(rows).T.rename_axis("regime")
+
+    def decisions(self) -> list[Decision]:
+        found = self.setting.decisions()
+        if self.fold is not None:
+            choice = f"in {self.fold.max() + 1} folds"
+            evidence = "A policy flatters itself on the data that it was learned from."
+            found.append(Decision("Is the value cross-fitted?", choice, evidence, "cross_fit=True"))
+        if self.is_one_pick:
+            found.append(ONE_PICK)
+        scale = Scale.of(self.setting.data, self.setting.gamma)
+        for name, margins in self._margins.items():
+            found += margins.decisions(f"the policy over {name}", scale)
+        for name, margins in self._fixed_margins.items():
+            found += margins.decisions(f"{name} over behaviour", scale)
+        return found
 
     def _without_rounding(self, gain: Estimate) -> Estimate:
         """Between two policies that always agree, the gain is exactly 0."""

@@ -63,13 +63,15 @@ def headline(
         beats = "Tailoring helps: the policy beats" if verdict == "gain" else "The policy does beat"
         if data.n_stages > 1 and evaluation.fixed.index.str.startswith("always ").all():
             return (
-                f"{over_behaviour} It beats the best single action, {best}, by {over_best}, "
+                f"{over_behaviour} It beats every single action, and {best} by {over_best}, "
                 "through tailoring or through changing action between stages."
             )
-        return f"{over_behaviour} {beats} the best fixed choice, {best}, by {over_best}."
-    lead = (
-        f"The best fixed choice is {best}. Against what was done in the data, it "
-        f"{_claim(evaluation.fixed.loc[best], scale, data)}."
+        return f"{over_behaviour} {beats} every fixed choice, and {best} by {over_best}."
+    lead = f"No fixed choice is clearly best. The highest estimate is that of {best}."
+    if _is_clearly_best(evaluation.fixed, best):
+        lead = f"The best fixed choice is {best}."
+    lead += (
+        f" Against what was done in the data, it {_claim(evaluation.fixed.loc[best], scale, data)}."
     )
     if evaluation.differences.loc[best, "se"] == 0:
         return f"{lead} That {meaning}, and the policy is simply that choice."
@@ -96,6 +98,11 @@ def best_fixed(evaluation: Evaluation) -> str | None:
     if evaluation.fixed is None or evaluation.fixed.empty:
         return None
     return str(evaluation.fixed["estimate"].idxmax())
+
+
+def _is_clearly_best(fixed: pd.DataFrame, best: str) -> bool:
+    """Whether its interval lies above every other's, which is a cautious test."""
+    return bool((fixed["upper"].drop(best) < fixed.loc[best, "lower"]).all())
 
 
 def tailoring_is_proven(evaluation: Evaluation) -> bool:

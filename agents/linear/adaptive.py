@@ -1,28 +1,38 @@
-"""The default's basis: it grows while the TD errors call for it, and shrinks if it is unsafe."""
+"""The default fit: a few steps on top of the paper's algorithm, each of which records its choice.
 
-from dataclasses import replace
+1. Test the paper's assumptions, which gives the trial's design.
+2. If the states are finite, and a basis is hopeless on them, fit a table.
+3. Fit polynomials under a prior, and add the terms that their errors call for.
+4. If that fit is unstable, go down a ladder of lower orders.
+5. If finite states are still followed badly, fit a table after all.
+6. If the policy fails the rollout check, go on down the ladder.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 
 from agents.estimating.basis import HIGHEST_ORDER, Basis, Polynomials
+from agents.estimating.correlation import Exchangeable, Nested
+from agents.estimating.decisions import Decision
 from agents.estimating.grown import Grown, polynomials_of
 from agents.estimating.stages import Staged, action_records, basis_of_size
-from agents.linear.fitting import (
-    PILOT_TOLERANCE,
-    Fit,
-    Settings,
-    finish,
-    first_weights,
-    pose,
-    with_variance_model,
-)
-from agents.linear.growth import MOST_COEFFICIENTS, Residuals, Search
+from agents.linear import gfqi
+from agents.linear.adjustment import adjusted, balanced
+from agents.linear.cells import TableFit
+from agents.linear.growth import LEVEL, MOST_COEFFICIENTS, Residuals, Search
 from agents.linear.prior import ADAPTIVE
-from agents.linear.solver import Linearised, Problem, Solution, myopic, solve
+from agents.linear.problem import PILOT_TOLERANCE, Fit, Linearised, Problem, Settings, Solution
+from agents.nuisance import rollout
+from agents.specification.finite import HOPELESS, NOT_FINITE, FiniteStates, ModelChoice
+from agents.specification.trial import TrialDesign, specify
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.polynomials import Term
+from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import DIVERGED, ReturnBounds, sample_states
 
@@ -30,9 +40,56 @@ from clustered_mdp.data.return_bounds import DIVERGED, ReturnBounds, sample_stat
 FIRST_TERMS = 48
 FIRST_COEFFICIENTS = 150
 STUDY_COEFFICIENTS = 240  # about, since a study's terms vary with the stage
-MOST_ROUNDS = 8  # of growth. Each can add many terms, so it takes about three.
-FALLBACK_ORDERS = (2, 1)
+MAX_ROUNDS = 8  # of growth. Each can add many terms, so it takes about three.
+LOWER_ORDERS = (2, 1)
 INFLATED = 1.5  # times the squared TD errors that a low order leaves
+
+UNSTABLE = "The default basis had no stable solution with plausible values"
+HARMFUL = (
+    "In a simulation from the logged transitions, the default basis gave a policy that may be far "
+    "worse than the behaviour"
+)
+
+
+def fit(data: ClusteredDataset, settings: Settings, checks_rollout: bool) -> Fit | TableFit:
+    trial = specify(data, settings.gamma, settings.options)
+
+    states = FiniteStates.of(data) if _may_be_a_table(settings) else None
+    model = states.against_basis(first_basis(data), 0, HOPELESS) if states else NOT_FINITE
+    if model.is_table:
+        return TableFit.of(data, settings, trial, model)
+
+    ladder = _ladder(trial.credited(data), settings, trial)
+    top, stable = _first_stable(ladder)
+    found = stable.fit if stable is top else _fallen_back(stable.fit, UNSTABLE)
+
+    if states and not trial.needs_instruments:
+        model = _against_a_table(states, found)
+        if model.is_table:
+            return TableFit.of(data, settings, trial, model)
+
+    if checks_rollout:
+        found = _first_harmless(found, ladder)
+    on_model = [model.decision("degree=2")] if _may_be_a_table(settings) else []
+    return replace(found, decisions=(*on_model, *found.decisions))
+
+
+def _may_be_a_table(settings: Settings) -> bool:
+    """Whether the user has asked for nothing that only a basis can give."""
+    return (
+        type(settings.correlation) in (Exchangeable, Nested)
+        and settings.phi_star == "linear"
+        and settings.options.lasting in ("auto", "none")
+    )
+
+
+def _against_a_table(states: FiniteStates, found: Fit) -> ModelChoice:
+    if not found.solution.converged:
+        return ModelChoice(True, "The states repeat, and no basis has a stable solution.")
+    return states.against_errors(found.q.td_errors(found.data))
+
+
+# The ladder
 
 
 class Pilot(NamedTuple):
@@ -57,39 +114,131 @@ class Pilot(NamedTuple):
         return bool(bounds.outside(values, states, DIVERGED).mean() <= DIVERGED.share)
 
 
-def fit(data: ClusteredDataset, settings: Settings) -> Fit:
-    notes = []
-    first = _pilot(data, settings, HIGHEST_ORDER)
-    pilot = None
-    if first.is_sound and not _is_inflated(first, settings):
-        pilot = _grown(first, settings)
-    if pilot is None and data.n_stages:
-        pilot = first
-    if pilot is None:
-        pilot = _fallback(first, settings)
-        if pilot is not first:
-            notes.append(fell_back(pilot.problem.design.basis))
-    return _completed(pilot, settings, notes)
+@dataclass(frozen=True, eq=False)
+class Rung:
+    """The fit in terms of the `highest` order or less. Only the top rung's basis grows."""
+
+    data: ClusteredDataset
+    settings: Settings
+    trial: TrialDesign
+    highest: int
+
+    @cached_property
+    def first(self) -> Pilot:
+        settings = self.settings.for_a_pilot() if self.trial.precise else self.settings
+        problem = _posed(self.data, first_basis(self.data, self.highest), settings)
+        return Pilot(problem, gfqi.solve(problem, problem.first_step()))
+
+    @property
+    def order(self) -> int:
+        return int(self.first.problem.design.basis.orders.max())
+
+    @cached_property
+    def grown(self) -> Pilot | None:
+        """None if this is a lower rung, or its first root cannot be built on."""
+        if self.highest in LOWER_ORDERS or not self.first.is_sound or self._is_inflated():
+            return None
+        return _grown(self.first)
+
+    def _is_inflated(self) -> bool:
+        """Whether a root that Newton's method missed fits far worse than a low order does.
+
+        Bellman updates can raise a rare state's value on the strength of that same value, until
+        they come to rest at a root that is stable, within bounds and wrong.
+        """
+        if self.first.solution.by_newton or self.order <= max(LOWER_ORDERS):
+            return False
+        lower = (replace(self, highest=order).first for order in LOWER_ORDERS)
+        low = next((pilot for pilot in lower if pilot.solution.converged), self.first)
+        return bool(np.mean(self.first.errors**2) > INFLATED * np.mean(low.errors**2))
+
+    @property
+    def is_stable(self) -> bool:
+        """Low orders need not keep within the return bounds: they overshoot in the tails."""
+        if self.data.n_stages:
+            has_root = True  # no error can come back to its own stage, and grow
+        elif self.order <= max(LOWER_ORDERS):
+            has_root = self.first.solution.converged
+        else:
+            has_root = self.grown is not None
+        return has_root and (self.trial.precise is None or self.fit.solution.converged)
+
+    @cached_property
+    def fit(self) -> Fit:
+        pilot = self.grown or self.first
+        found = replace(_completed(pilot), settings=self.settings, trial=self.trial)
+        decisions = (*_on_basis(self.first, self.grown), *found.decisions)
+        if self.trial.precise:
+            found = adjusted(found, self.trial.precise, found.q.basis, ADAPTIVE)
+        return replace(found, decisions=decisions)
 
 
-def of_order(data: ClusteredDataset, settings: Settings, order: int) -> Fit:
-    """The fit in terms of this order or less, which do not grow."""
-    return _completed(_pilot(data, settings, order), settings, notes=[])
+def _ladder(data: ClusteredDataset, settings: Settings, trial: TrialDesign) -> Iterator[Rung]:
+    """From the top down. A rung costs nothing until it is asked about."""
+    top = Rung(data, settings, trial, HIGHEST_ORDER)
+    yield top
+    for order in LOWER_ORDERS:
+        if order < top.order or (order == top.order and _shapes(top.fit.q.basis)):
+            yield replace(top, highest=order)
 
 
-def _completed(pilot: Pilot, settings: Settings, notes: list[str]) -> Fit:
-    """With the variance model and φ*, and solved to the final tolerance."""
+def _first_stable(ladder: Iterator[Rung]) -> tuple[Rung, Rung]:
+    """The top rung, and the first that is stable. If none is, that too is the top."""
+    top = next(ladder)
+    if top.is_stable:
+        return top, top
+    return top, next((rung for rung in ladder if rung.is_stable), top)
+
+
+def _first_harmless(found: Fit, lower: Iterator[Rung]) -> Fit:
+    """This fit if it passes the rollout check, or else the first of the lower rungs that does."""
+    if not rollout.applies_to(found.data):
+        return replace(found, rollout=())
+    rollouts = rollout.Rollouts(found.data)
+
+    def checked(candidate: Fit) -> tuple[Fit, bool]:
+        finding = rollouts.finding(balanced(candidate.q, candidate.trial.credit).predict)
+        return replace(candidate, rollout=(finding,)), finding.severity == "ok"
+
+    found, passes = checked(found)
+    if passes:
+        return found
+    for rung in lower:
+        smaller, passes = checked(rung.fit)
+        if passes:
+            return _fallen_back(smaller, HARMFUL)
+    return found
+
+
+def _fallen_back(found: Fit, reason: str) -> Fit:
+    order = int(found.q.basis.orders.max())
+    choice = f"terms of order {order} or less"
+    decision = Decision("Does the fit fall back?", f"to {choice}", f"{reason}.", f"degree={order}")
+    note = f"{reason}, so the fit fell back to {choice}."
+    return replace(found, decisions=(decision, *found.decisions), notes=(note, *found.notes))
+
+
+def _completed(pilot: Pilot) -> Fit:
+    """With σ and φ*, and solved to the final tolerance."""
     problem, start = pilot
-    if settings.model_variance and start.converged and not problem.design.data.n_stages:
-        weighted = with_variance_model(problem, start)
+    decisions: tuple[Decision, ...] = ()
+    notes: tuple[str, ...] = ()
+    if start.converged:
+        weighted = gfqi.with_sigma(problem, start)
+        decisions = gfqi.on_sigma(problem, weighted)
         if weighted is start or Pilot(problem, weighted).is_sound:
             start = weighted
         else:
-            notes.append("With a variance model the solution was not sound, so the fit has none.")
-    problem = replace(problem, tolerance=settings.tolerance, adapts=not start.converged)
-    solution = solve(problem, start)
+            notes = ("With a variance model the solution was not sound, so the fit has none.",)
+            decisions = (replace(decisions[0], choice="no", evidence=notes[0]),)
+    problem = replace(problem, tolerance=problem.settings.tolerance, adapts=not start.converged)
+    solution = gfqi.solve(problem, start)
     solution = replace(solution, rounds=start.rounds + solution.rounds)
-    return replace(finish(problem, solution, settings), notes=tuple(notes))
+    found = Fit.of(problem, gfqi.with_phi_star(problem, solution))
+    return replace(found, decisions=decisions, notes=notes)
+
+
+# The basis
 
 
 def first_basis(data: ClusteredDataset, highest: int = HIGHEST_ORDER) -> Basis:
@@ -115,65 +264,38 @@ def _with_tailoring(basis: Staged, data: ClusteredDataset) -> Staged:
     return replace(basis, inner=replace(inner, terms=terms))
 
 
-def fell_back(basis: Basis) -> str:
-    return (
-        "The default basis had no stable solution with plausible values, so the fit fell back to "
-        f"terms of order {basis.orders.max()} or less."
-    )
-
-
 def _posed(data: ClusteredDataset, basis: Basis, settings: Settings) -> Problem:
-    problem = pose(data, basis, settings, ADAPTIVE)
+    problem = Problem.of(data, basis, settings, ADAPTIVE)
     system = Linearised(problem.design)
     return replace(problem, tolerance=PILOT_TOLERANCE, persists=False, system=system)
 
 
-def _pilot(data: ClusteredDataset, settings: Settings, highest: int) -> Pilot:
-    problem = _posed(data, first_basis(data, highest), settings)
-    return Pilot(problem, solve(problem, myopic(problem, first_weights(data, settings))))
+def _on_basis(first: Pilot, grown: Pilot | None) -> list[Decision]:
+    basis = first.problem.design.basis
+    choice = f"{counted(len(basis.orders), 'term')}, of order {basis.orders.max()} or less"
+    evidence = "Its size follows from the variables and the actions, and a prior shrinks it."
+    decisions = [Decision("Which basis?", choice, evidence, "degree=2")]
+    if grown is not None:
+        names = grown.problem.design.basis.names(first.problem.design.data.state_names)
+        added = "; ".join(names[len(basis.orders) :]) or "none"
+        evidence = f"Score tests of products, thresholds and boxes, each family at level {LEVEL}."
+        decisions.append(Decision("Which terms are added?", added, evidence, "degree=2"))
+    return decisions
 
 
-def _fallback(first: Pilot, settings: Settings) -> Pilot:
-    """The first of order 2 and order 1 that has a stable root.
-
-    Low orders need not keep within the return bounds: they are expected to overshoot in the tails.
-    """
-    design = first.problem.design
-    for order in FALLBACK_ORDERS:
-        if order < design.basis.orders.max():
-            smaller = _pilot(design.data, settings, order)
-            if smaller.solution.converged:
-                return smaller
-        elif first.solution.converged:
-            break
-    return first
-
-
-def _is_inflated(first: Pilot, settings: Settings) -> bool:
-    """Whether a root that Newton's method missed fits far worse than a low order does.
-
-    Bellman updates can raise a rare state's value on the strength of that same value, until they
-    come to rest at a root that is stable, within bounds and wrong.
-    """
-    if first.solution.by_newton:
-        return False
-    low_order = _fallback(first, settings)
-    return bool(np.mean(first.errors**2) > INFLATED * np.mean(low_order.errors**2))
-
-
-def _grown(first: Pilot, settings: Settings) -> Pilot | None:
+def _grown(first: Pilot) -> Pilot | None:
     """None for a fragile root: its errors call for more terms, with which no sound root is left."""
     design = first.problem.design
     assert isinstance(design.basis, Polynomials | Staged)
     search = Search(design.data, design.basis, len(design.arms))
     pilot = first
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         basis = _next_basis(pilot, search)
         if basis is None:
             break
-        problem = _posed(design.data, basis, settings)
+        problem = _posed(design.data, basis, first.problem.settings)
         start = _carried_over(pilot.solution, pilot.problem.design.basis, basis)
-        larger = Pilot(problem, solve(problem, start))
+        larger = Pilot(problem, gfqi.solve(problem, start))
         if not larger.is_sound:
             return None if pilot is first else pilot
         has_same_terms = _shapes(basis) == _shapes(pilot.problem.design.basis)

@@ -4,7 +4,7 @@ Intervals surround the plain means of the Bellman targets, since shrinkage bring
 variance is the cluster sandwich, with the errors that reach a cell through later states' values.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, get_args
 
 import numpy as np
@@ -14,15 +14,30 @@ from scipy.sparse.linalg import splu
 
 from agents.estimating import jackknife
 from agents.estimating.arms import Arms
+from agents.estimating.decisions import Decision
 from agents.estimating.states import UNSEEN
 from agents.linear.intervals import interval_table
-from agents.trees.table import Table, TabularModel
+from agents.linear.problem import Settings
+from agents.nuisance.shared_noise import random_effects
+from agents.nuisance.table import Table, TabularModel
+from agents.specification.finite import ModelChoice
+from agents.specification.trial import TrialDesign
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.stored import stored_array
+from clustered_mdp.data.dataset import ClusteredDataset
 
 HIGHEST_GAMMA = 0.999  # in the intervals, since a policy that never ends has no value at γ = 1
 POOLED_ROWS = 5  # a state's variance is moderated towards the pooled one, which counts as these
+
+USES_A_TABLE = (
+    "The data have {count} distinct states, which polynomials follow badly or slowly, so the fit "
+    "is a table. In any other state it takes the action that is best on average."
+)
+CANNOT_ALLOW = (
+    "The tests found lasting effects, carry-over or spill-over, which a table cannot allow for, so "
+    "the policy may be biased. Give a degree to fit polynomials instead, with those options on."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,6 +157,41 @@ class CellIntervals:
                 x: stored_array("sizes", content["sizes"][x], (None,), positive=True) for x in kinds
             },
         )
+
+
+@dataclass(frozen=True, eq=False)
+class TableFit:
+    """The default's fit where it gives up its basis. The method is that of `TabularFQI`."""
+
+    q: TableQ
+    intervals: CellIntervals
+    rho: float
+    converged: bool
+    trial: TrialDesign
+    decisions: tuple[Decision, ...]
+
+    @staticmethod
+    def of(
+        data: ClusteredDataset, settings: Settings, trial: TrialDesign, choice: ModelChoice
+    ) -> "TableFit":
+        model = TabularModel(data, settings.gamma)
+        found = model.solve(random_effects(settings.correlation))
+        q = TableQ(found.table, Arms.of(data), settings.gamma)
+        if trial.needs_instruments:
+            said = replace(trial.lasting, method="none", message=CANNOT_ALLOW, caution=CANNOT_ALLOW)
+            trial = replace(trial, lasting=said)
+        decisions = (choice.decision("degree=2"),)
+        return TableFit(q, CellIntervals.of(q, model), found.rho, found.converged, trial, decisions)
+
+    @property
+    def note(self) -> str:
+        return USES_A_TABLE.format(count=len(self.q.table.seen))
+
+
+def table_of(data: ClusteredDataset, settings: Settings) -> tuple[TableQ, bool]:
+    """The table alone, and whether it converged."""
+    found = TabularModel(data, settings.gamma).solve(random_effects(settings.correlation))
+    return TableQ(found.table, Arms.of(data), settings.gamma), found.converged
 
 
 def _state_name(state: FloatArray, variables: list[str]) -> str:

@@ -12,9 +12,11 @@ from agents.estimating.basis import in_pieces
 from agents.estimating.correlation import INDEPENDENCE, Exchangeable, WorkingCorrelation
 from agents.estimating.linalg import TINY
 from agents.estimating.stages import modest_basis
-from agents.linear.fitting import PILOT_TOLERANCE, Fit, Settings, adjusted, fit_basis
+from agents.linear import gfqi
+from agents.linear.adjustment import adjusted
 from agents.linear.intervals import coefficient_shifts
-from agents.nuisance.specification import Adjustment, Specification
+from agents.linear.problem import PILOT_TOLERANCE, Fit, Settings
+from agents.specification.trial import Adjustment, TrialDesign
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.findings import LEVEL, Finding
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -27,7 +29,7 @@ ROUNDING = 1e-6  # of the reward's standard deviation
 
 def against_fqi(
     data: ClusteredDataset,
-    specification: Specification,
+    trial: TrialDesign,
     gamma: float,
     correlation: WorkingCorrelation,
     rho: float,
@@ -35,23 +37,27 @@ def against_fqi(
     if not data.blocks.pairs:
         message = "No two subjects share a block, so GFQI is FQI here."
         return [Finding("precision", "ok", message, statistic=1)]
-    adjustment = specification.precise
+    adjustment = trial.precise
     if correlation == INDEPENDENCE:
         correlation = Exchangeable(method="anova")
-    gfqi = _unpenalised(data, gamma, correlation, adjustment)
-    rho = rho or getattr(gfqi.solution.weights.correlation, "rho", np.nan)
+    correlated = _unpenalised(data, gamma, correlation, adjustment)
+    rho = rho or getattr(correlated.solution.weights.correlation, "rho", np.nan)
     about_rho = f"The temporal-difference errors of one block correlate by ρ = {rho:.2f}."
-    if not gfqi.q.arms.allowed.at(data.states)[:, gfqi.q.arms.actions].all(axis=1).any():
+    if (
+        not correlated.q.arms.allowed.at(data.states)[:, correlated.q.arms.actions]
+        .all(axis=1)
+        .any()
+    ):
         return [Finding("precision", "ok", about_rho)]
     over = "clusters" if data.n_clusters >= FEWEST_CLUSTERS or adjustment else "blocks"
-    units = jackknife.units(data, over, gfqi.q.aliased.size)
-    if units.max() + 1 < jackknife.FEWEST_UNITS or len(gfqi.q.arms.actions) == 1:
+    units = jackknife.units(data, over, correlated.q.aliased.size)
+    if units.max() + 1 < jackknife.FEWEST_UNITS or len(correlated.q.arms.actions) == 1:
         return [
             Finding("precision", "ok", f"{about_rho} The data are too few to compare with FQI.")
         ]
 
     fqi = _unpenalised(data, gamma, INDEPENDENCE, adjustment)
-    of_gfqi, gfqi_shifts = _mean_contrasts(gfqi, units)
+    of_gfqi, gfqi_shifts = _mean_contrasts(correlated, units)
     of_fqi, fqi_shifts = _mean_contrasts(fqi, units)
     efficiency = fqi_shifts.var(axis=0).sum() / max(gfqi_shifts.var(axis=0).sum(), TINY)
     message = (
@@ -86,9 +92,9 @@ def _unpenalised(
 ) -> Fit:
     settings = Settings(gamma, correlation, tolerance=PILOT_TOLERANCE)
     if adjustment is None:
-        return fit_basis(data, modest_basis(data, COEFFICIENTS), settings)
+        return gfqi.fit(data, modest_basis(data, COEFFICIENTS), settings)
     basis = modest_basis(data, ADJUSTED_COEFFICIENTS, highest=2)
-    return adjusted(fit_basis(data, basis, settings), adjustment, basis, None)
+    return adjusted(gfqi.fit(data, basis, settings), adjustment, basis, None)
 
 
 def _mean_contrasts(fit: Fit, units: IntArray) -> tuple[FloatArray, FloatArray]:

@@ -33,7 +33,7 @@ from agents.estimating.weights import Weights
 from agents.linear import boxes, edges
 from agents.linear.boxes import Bins, Scored, Screen
 from agents.linear.edges import Evidence
-from agents.linear.solver import Solution
+from agents.linear.problem import Solution
 from agents.linear.stepwise import Tests, critical_values, with_sum
 from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset

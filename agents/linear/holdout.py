@@ -14,10 +14,10 @@ from agents.estimating.equation import Sums
 from agents.estimating.grown import Grown
 from agents.estimating.linalg import TINY, positive_inverse
 from agents.linear.boxes import Bins
-from agents.linear.fitting import Fit, first_weights, prior_for
 from agents.linear.growth import Residuals
 from agents.linear.model import QFunction
 from agents.linear.prior import ADAPTIVE
+from agents.linear.problem import Fit, prior_for
 from agents.linear.stepwise import Tests
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 
@@ -96,7 +96,7 @@ def _bases_without_each_fold(fit: Fit, basis: Grown, fold: IntArray) -> Iterator
     """The same terms, with each threshold placed by the other folds alone."""
     design = Design.of(fit.data, basis, split_stages=True)
     errors, _ = design.td_errors(fit.solution.beta, fit.q.gamma)
-    weights = first_weights(fit.data, fit.settings).estimated(errors, design, fit.solution.n_params)
+    weights = fit.settings.first_weights(fit.data).estimated(errors, design, fit.solution.n_params)
     left = Residuals.of(design, fit.solution, weights, errors)
     bins = Bins.of(fit.data.states)
     for k in range(fold.max() + 1):

@@ -6,7 +6,7 @@ hardly shrunk at all.
 """
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from functools import cached_property
 from typing import Any, get_args
 
@@ -17,15 +17,19 @@ from agents.estimating import jackknife
 from agents.estimating.arms import Arms
 from agents.estimating.basis import in_pieces
 from agents.estimating.equation import Sums
-from agents.linear.fitting import Fit, adjusted, refit
+from agents.linear import gfqi
+from agents.linear.adjustment import adjusted, as_coefficients
 from agents.linear.model import QFunction
-from agents.linear.prior import WIDE
+from agents.linear.prior import WIDE, Grid
+from agents.linear.problem import Fit, Problem
+from agents.specification.interference.credit import Credit
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.common.stored import stored_array
 
 COLUMNS = ["estimate", "se", "lower", "upper"]
+TOLERANCE = 1e-6  # on the change of Q in a round, in standard deviations of the reward
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,11 +66,11 @@ class Intervals:
     def _unshrunk(self) -> Fit:
         assert self.get_fit is not None
         fit = self.get_fit()
-        safe = fit.specification.safe
+        safe = fit.trial.safe
         grid = None if fit.solution.penalty is None else WIDE
-        if safe and (grid or safe is not fit.specification.precise):
+        if safe and (grid or safe is not fit.trial.precise):
             return adjusted(fit, safe, fit.q.basis, grid)
-        return refit(fit, grid) if grid else fit
+        return _refit(fit, grid) if grid else fit
 
     def over(self, over: str) -> Uncertainty:
         if over not in get_args(jackknife.Over):
@@ -87,6 +91,25 @@ class Intervals:
     def from_json(content: list[dict[str, Any]], size: int) -> "Intervals":
         known = {each["over"]: Uncertainty.from_json(each, size) for each in content}
         return Intervals(None, {over: known[over] for over in get_args(jackknife.Over)})
+
+
+def _refit(fit: Fit, grid: Grid) -> Fit:
+    """The same fit under another prior, with the σ that it found."""
+    problem = Problem.of(fit.data, fit.q.basis, fit.settings, grid)
+    problem = replace(problem, persists=False, tolerance=TOLERANCE)
+    start = replace(fit.solution, weights=replace(fit.solution.weights, instruments=None))
+    return Fit.of(problem, gfqi.with_phi_star(problem, gfqi.solve(problem, start)))
+
+
+def with_prices(spread: Uncertainty, plain: QFunction, q: QFunction, credit: Credit) -> Uncertainty:
+    """The intervals of the `plain` fit, moved to the balanced `q` and widened by the prices' error.
+
+    That error is taken as independent of the fit's: the exposures vary apart from the action.
+    """
+    shifts = credit.price_errors(q.q_values)
+    extra = np.array([as_coefficients(q, each).ravel() for each in shifts])
+    center = spread.center + (q.coefficients - plain.coefficients).ravel()
+    return replace(spread, center=center, root=np.vstack([spread.root, extra]))
 
 
 def coefficient_shifts(fit: Fit, units: IntArray) -> FloatArray:

@@ -33,17 +33,16 @@ from agents.estimating.correlation import (
 from agents.estimating.stages import Staged, has_separate_stages
 from agents.estimating.transformers import Transformed
 from agents.learner import Declaration, HeldOut, refitted
-from agents.linear import caution, comparison, finite, intervals, retreat, selection
-from agents.linear.balancing import balanced, with_prices
-from agents.linear.cells import CellIntervals, TableQ
-from agents.linear.finite import TableFit
-from agents.linear.fitting import Fit, Settings
-from agents.linear.habits import Habits, best_usual_actions, cell_frequencies
+from agents.linear import adaptive, caution, comparison, intervals, selection
+from agents.linear.adjustment import balanced
+from agents.linear.caution import Habits, best_usual_actions, cell_frequencies
+from agents.linear.cells import CellIntervals, TableFit, TableQ, table_of
 from agents.linear.holdout import without_each_fold
-from agents.linear.intervals import Intervals
+from agents.linear.intervals import Intervals, with_prices
 from agents.linear.model import QFunction
-from agents.nuisance.specification import InterferenceOption, Lasting, LastingOption, Options
-from agents.trees.table import ROUNDS as TABLE_ROUNDS
+from agents.linear.problem import Fit, Settings
+from agents.nuisance.table import ROUNDS as TABLE_ROUNDS
+from agents.specification.trial import InterferenceOption, Lasting, LastingOption, Options
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_actions, option, unknown, whole_number
 from clustered_mdp.common.exceptions import (
@@ -115,10 +114,8 @@ class LinearAgent(Agent):
     def _fit(self, data: ClusteredDataset) -> None:
         settings = self._settings()
         if self.degree == "auto" and self.basis is None:
-            fit = finite.default_fit(data, settings)
-            # FQI and AGTD are the paper's baselines, so they only warn.
-            if isinstance(self, GFQI) and isinstance(fit, Fit) and self.is_greedy:
-                fit = retreat.safest(fit)
+            # FQI and AGTD are the paper's baselines, so a failed rollout only makes them warn.
+            fit = adaptive.fit(data, settings, isinstance(self, GFQI) and self.is_greedy)
         else:
             fit = selection.fit(data, self.degree, self.basis, settings)
         self.fit_: Fit | TableFit | None = fit
@@ -126,11 +123,14 @@ class LinearAgent(Agent):
             self._adopt_table(fit)
         else:
             self._adopt(fit)
-        self.lasting_ = fit.specification.lasting
+        self.lasting_ = fit.trial.lasting
         self._habits = None
         if self.safe and not isinstance(fit, TableFit):
             self._habits = Habits.of(data, fit.q.arms)
         self._departs = (self.cautious or self.safe) and self._has_clear_gains(data)
+        self._decisions = (*fit.trial.decisions, *fit.decisions)
+        if self.cautious or self.safe:
+            self._decisions += (caution.decision(self._departs),)
         self._threshold = 0.0
         if self.budget is not None:
             q = self.model_.q_values(data.states, data.available)
@@ -146,7 +146,7 @@ class LinearAgent(Agent):
             )
 
     def _adopt(self, fit: Fit) -> None:
-        credit = fit.specification.credit
+        credit = fit.trial.credit
         q = balanced(fit.q, credit)
         finish = partial(with_prices, plain=fit.q, q=q, credit=credit) if credit else None
         self.model_: QFunction | TableQ = q
@@ -167,6 +167,11 @@ class LinearAgent(Agent):
         self.n_iter_ = TABLE_ROUNDS
         self.degree_ = 0
         self.notes_ = [fit.note]
+
+    def _rollout_findings(self, data: ClusteredDataset) -> tuple[Finding, ...] | None:
+        is_checked = isinstance(self.fit_, Fit) and not self._overrides(*ACTING_METHODS)
+        known = getattr(self.fit_, "rollout", None) if is_checked else None
+        return super()._rollout_findings(data) if known is None else known
 
     def _has_clear_gains(self, data: ClusteredDataset) -> bool:
         if data.n_clusters < jackknife.FEWEST_UNITS:
@@ -317,7 +322,8 @@ class LinearAgent(Agent):
         )
         return replace(
             declared,
-            specification=self.fit_.specification if self.fit_ else None,
+            trial=self.fit_.trial if self.fit_ else None,
+            is_table=isinstance(self.model_, TableQ),
             lasting=self.lasting_,
             gains=self.gains,
             contrast=self._unshrunk_contrast,
@@ -345,10 +351,10 @@ class LinearAgent(Agent):
                 fit = refitted(self, data).fit_
             if isinstance(fit, TableFit):
                 for k in range(fold.max() + 1):
-                    yield HeldOut(*finite.table_of(data.subset(fold != k), self._settings()))
+                    yield HeldOut(*table_of(data.subset(fold != k), self._settings()))
                 return
             for q in without_each_fold(fit, fold):
-                yield HeldOut(balanced(q, fit.specification.credit), fit.solution.converged)
+                yield HeldOut(balanced(q, fit.trial.credit), fit.solution.converged)
         else:
             for k in range(fold.max() + 1):
                 agent = refitted(self, data.subset(fold != k))
@@ -420,8 +426,8 @@ def _fit_warnings(fit: Fit | TableFit) -> Iterator[str]:
                 'Q-values are a guess. Lower the degree, or use degree="auto".'
             )
         yield from fit.notes
-    if fit.specification.lasting.caution:
-        yield fit.specification.lasting.caution
+    if fit.trial.lasting.caution:
+        yield fit.trial.lasting.caution
 
 
 def _lacks_states(q: QFunction, n_stages: int) -> bool:

@@ -1,4 +1,4 @@
-"""Which basis a fit gets: a fixed degree, the paper's cross-validation, or the default's own."""
+"""A fit in a basis that the user names: a degree, the paper's cross-validation or a transformer."""
 
 import math
 from dataclasses import replace
@@ -8,17 +8,21 @@ import numpy as np
 
 from agents.estimating.arms import Arms
 from agents.estimating.basis import Basis
+from agents.estimating.decisions import Decision
 from agents.estimating.stages import Staged, basis_of_degree
 from agents.estimating.transformers import Transformed
-from agents.linear import adaptive
-from agents.linear.fitting import PILOT_TOLERANCE, Fit, Settings, adjusted, fit_basis
+from agents.linear import gfqi
+from agents.linear.adjustment import adjusted
 from agents.linear.prior import ADAPTIVE
-from agents.nuisance.specification import specify
+from agents.linear.problem import Fit, Settings
+from agents.specification.trial import TrialDesign, specify
 from clustered_mdp.common.progress import track
+from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.horizon import FEW_STAGES
 from clustered_mdp.data.sampling import folds
 
+DEGREE = "Which degree?"
 # The paper's protocol.
 CV_DEGREES = (1, 2, 3, 4)
 CV_FOLDS = 5
@@ -32,52 +36,31 @@ CV_LONG = 50_000  # rows, from which a progress bar is shown
 
 
 def fit(data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings) -> Fit:
-    """The paper's fit is the answer if the specification tests pass, and otherwise a pilot."""
-    specification = specify(data, settings.gamma, settings.options)
-    data = specification.credited(data)
-    adjustment = specification.precise
-    if adjustment is None:
-        return replace(
-            _papers_fit(data, degree, transformer, settings), specification=specification
-        )
-
-    pilot = _papers_fit(data, degree, transformer, _for_a_pilot(settings))
-    pilot = replace(pilot, settings=settings, specification=specification)
-    found = adjusted(pilot, adjustment, pilot.q.basis, ADAPTIVE if degree == "auto" else None)
-    if found.solution.converged or degree != "auto" or transformer is not None:
-        return found
-    for order in adaptive.FALLBACK_ORDERS:
-        smaller = adjusted(pilot, adjustment, adaptive.first_basis(data, order), ADAPTIVE)
-        if smaller.solution.converged:
-            return replace(smaller, notes=(adaptive.fell_back(smaller.q.basis),))
-    return found
-
-
-def of_order(fit: Fit, order: int) -> Fit:
-    """The default's fit once more, with terms of this order or less and the same specification."""
-    adjustment = fit.specification.precise
-    settings = fit.settings if adjustment is None else _for_a_pilot(fit.settings)
-    found = adaptive.of_order(fit.data, settings, order)
-    found = replace(found, settings=fit.settings, specification=fit.specification)
-    return found if adjustment is None else adjusted(found, adjustment, found.q.basis, ADAPTIVE)
-
-
-def _for_a_pilot(settings: Settings) -> Settings:
-    return replace(settings, model_variance=False, phi_star="linear", tolerance=PILOT_TOLERANCE)
-
-
-def _papers_fit(
-    data: ClusteredDataset, degree: int | str, transformer: Any, settings: Settings
-) -> Fit:
+    trial = specify(data, settings.gamma, settings.options)
+    data = trial.credited(data)
+    decisions = []
     if transformer is not None:
-        shrunk = degree == "auto"
-        basis = _transformed_basis(data, transformer, shrunk)
-        return fit_basis(data, basis, settings, ADAPTIVE if shrunk else None)
-    if degree == "auto":
-        return adaptive.fit(data, settings)
-    if degree == "cv":
-        degree = cross_validated_degree(data, settings)
-    return fit_basis(data, basis_of_degree(data, int(degree)), settings)
+        basis = _transformed_basis(data, transformer, shrunk=degree == "auto")
+    else:
+        if degree == "cv":
+            degree, decision = _cross_validated(
+                data, settings.for_a_pilot() if trial.precise else settings
+            )
+            decisions.append(decision)
+        basis = basis_of_degree(data, int(degree))
+    found = fit_under(trial, data, basis, degree == "auto", settings)
+    return replace(found, decisions=(*decisions, *found.decisions))
+
+
+def fit_under(
+    trial: TrialDesign, data: ClusteredDataset, basis: Basis, shrunk: bool, settings: Settings
+) -> Fit:
+    """The paper's fit is the answer if the design needs no adjustment, and otherwise a pilot."""
+    grid = ADAPTIVE if shrunk else None
+    if trial.precise is None:
+        return replace(gfqi.fit(data, basis, settings, grid), trial=trial)
+    pilot = gfqi.fit(data, basis, settings.for_a_pilot(), grid)
+    return adjusted(replace(pilot, settings=settings, trial=trial), trial.precise, basis, grid)
 
 
 def _transformed_basis(data: ClusteredDataset, transformer: Any, shrunk: bool) -> Basis:
@@ -88,11 +71,11 @@ def _transformed_basis(data: ClusteredDataset, transformer: Any, shrunk: bool) -
     return Staged(inner, data.n_stages, (n_cosines,) * 3 if shrunk else None)
 
 
-def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
+def _cross_validated(data: ClusteredDataset, settings: Settings) -> tuple[int, Decision]:
     """The paper's protocol: the degree with the least squared TD error on held-out clusters."""
     degrees = _affordable_degrees(data)
     if len(degrees) == 1 or len(data) < CV_FOLDS:
-        return 1
+        return 1, Decision(DEGREE, "1", "The rows can carry no higher one.", "degree=1")
     fold = folds(data, CV_FOLDS)
     rough = replace(settings, tolerance=CV_TOLERANCE)
     losses = np.zeros(len(degrees))
@@ -100,12 +83,17 @@ def cross_validated_degree(data: ClusteredDataset, settings: Settings) -> int:
         training = data.subset(fold != k)
         held_out = data.subset(fold == k)
         for i, degree in enumerate(degrees):
-            q = fit_basis(training, basis_of_degree(training, degree), rough).q
+            q = gfqi.fit(training, basis_of_degree(training, degree), rough).q
             errors = q.td_errors(held_out)
             errors = errors[np.isfinite(errors)]  # an action may occur in the held-out fold alone
             losses[i] += errors @ errors
     among_the_best = losses <= losses.min() * (1 + CV_TIE)
-    return degrees[int(np.argmax(among_the_best))]
+    best = degrees[int(np.argmax(among_the_best))]
+    listed = ", ".join(
+        f"{number(x / len(data))} at {d}" for d, x in zip(degrees, losses, strict=True)
+    )
+    evidence = f"The held-out mean squared TD error is {listed}."
+    return best, Decision(DEGREE, str(best), evidence, f"degree={best}")
 
 
 def _affordable_degrees(data: ClusteredDataset) -> list[int]:
@@ -118,13 +106,3 @@ def _affordable_degrees(data: ClusteredDataset) -> list[int]:
         for degree in CV_DEGREES
         if degree == 1 or math.comb(n_variables + degree, degree) * n_copies <= most
     ]
-
-
-def fit_again(data: ClusteredDataset, basis: Basis, shrunk: bool, settings: Settings) -> Fit:
-    """The fit in a basis that was chosen before."""
-    grid = ADAPTIVE if shrunk else None
-    specification = specify(data, settings.gamma, settings.options)
-    pilot = replace(fit_basis(data, basis, settings, grid), specification=specification)
-    if specification.precise is None:
-        return pilot
-    return adjusted(pilot, specification.precise, basis, grid)

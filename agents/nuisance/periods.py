@@ -10,6 +10,7 @@ from clustered_mdp.data.autocorrelation import SMALLEST_CORRELATION, TINY
 # Each period gets a level of its own, so it needs some rows, and many periods would be slow.
 FEWEST_ROWS = 10
 MOST_PERIODS = 400
+MAX_LEVELS = 60  # of periods, where each is a regressor of its own
 FEWEST_DEGREES_OF_FREEDOM = 4  # with fewer, an F test has next to no power
 # Periods that explain less than this share of the variance do no harm.
 SMALLEST_SHARE = SMALLEST_CORRELATION / 4
@@ -23,6 +24,11 @@ def periods_of(times: IntArray) -> IntArray:
     rows_before = np.cumsum(sizes) - sizes
     rows_before = np.minimum(rows_before, max(len(times) - fewest, 0))  # the last period is full
     return number_groups(rows_before // fewest)[index]
+
+
+def pooled(index: IntArray, most: int) -> IntArray:
+    """Ordered groups, with neighbours joined if there are more than `most`."""
+    return number_groups(index * most // max(index.max() + 1, most))
 
 
 def differs_by_period(x: FloatArray, periods: IntArray, degrees_used: int, level: float) -> bool:

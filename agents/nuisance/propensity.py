@@ -4,15 +4,18 @@ The model is a multinomial logistic regression on a smooth basis of the state. R
 randomisation probabilities take its place for the action that was taken, if they fit the data.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.basis import Basis, in_pieces
 from agents.estimating.products import ByArm
 from agents.estimating.stages import basis_of_size
+from agents.estimating.states import repeated_states
 from agents.nuisance.logistic import fit_logistic, masked_softmax
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import Rows, number_groups
@@ -35,11 +38,6 @@ MOSTLY_CERTAIN = 0.9
 ROUNDING_ALLOWANCE = 1.1
 SAME_PROBABILITY = 1e-3  # records that differ by less were rounded differently
 TINY = 1e-9
-
-# States repeat if there are this many rows for each. A first look at some rows rules out most data.
-ROWS_PER_REPEATED_STATE = 10
-FIRST_LOOK = 2000
-IRRATIONAL_OFFSET = 0.1  # so that no weight in a state's key is a whole multiple of another
 
 
 class Recorded(NamedTuple):
@@ -82,15 +80,15 @@ def recorded_propensities(data: ClusteredDataset) -> Recorded:
     return Recorded(given)
 
 
-def repeated_states(data: ClusteredDataset) -> IntArray | None:
-    """(N,) a number for each distinct state, if there are few for the rows."""
-    weights = np.sqrt(np.arange(data.states.shape[1]) + 2 + IRRATIONAL_OFFSET)
-    keys = data.states @ weights
-    first_keys = keys[:FIRST_LOOK]
-    if len(np.unique(first_keys)) > len(first_keys) / 2:
-        return None
-    index = number_groups(keys)
-    return index if index.max() < len(data) / ROWS_PER_REPEATED_STATE else None
+def open_together(data: ClusteredDataset) -> Iterator[BoolArray]:
+    """The rows in which the same two or more actions were open, from the earliest on."""
+    kinds = np.zeros(len(data), int)
+    if data.allowed.varies:
+        kinds = number_groups(*data.allowed.at(data.states).T.astype(int))
+    for kind in pd.unique(kinds[np.argsort(data.times, kind="stable")]):
+        rows = has_choice(data) & (kinds == kind)
+        if rows.any() and np.ptp(data.actions[rows]):
+            yield rows
 
 
 def propensities_vary(data: ClusteredDataset, recorded: FloatArray) -> bool:

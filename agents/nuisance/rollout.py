@@ -16,6 +16,7 @@ from functools import cached_property
 
 import numpy as np
 
+from agents.estimating.states import repeated_states
 from agents.nuisance.empirical import EmpiricalModel
 from agents.nuisance.neighbours import (
     RANK_TOLERANCE,
@@ -24,7 +25,6 @@ from agents.nuisance.neighbours import (
     Steps,
     has_many_values,
 )
-from agents.nuisance.propensity import repeated_states
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -106,6 +106,7 @@ class Rollouts:
     def __init__(self, data: ClusteredDataset) -> None:
         self._model = EmpiricalModel(data) if is_finite(data) else NeighbourModel(data)
         self._horizon = horizon_of(data)
+        self._sign = data.sign
         self._rounding = ROUNDING * float(np.abs(data.rewards).max() or 1)
 
     @cached_property
@@ -133,6 +134,17 @@ class Rollouts:
             excess=max(outside - self._share_outside(self._behaviour), 0.0),
         )
 
+    def finding(self, act: Act) -> Finding:
+        found = self.compare(act)
+        if found.passes:
+            message = "In a simulation from the logged transitions, the policy shows no great loss."
+            return Finding("rollout", "ok", message, statistic=found.penalised_gain)
+        message = (
+            "The policy may be far worse than the behaviour. In a simulation from the logged "
+            f"transitions, {_cause(found, self._sign)}."
+        )
+        return Finding("rollout", "withhold", message, REMEDY, found.penalised_gain)
+
     def _share_outside(self, steps: Steps) -> float:
         return float(np.mean(steps.distances > self._radius))
 
@@ -143,19 +155,9 @@ class Rollouts:
         return float(np.sqrt(variance))
 
 
-def findings(act: Act, data: ClusteredDataset) -> list[Finding]:
+def findings(act: Act, data: ClusteredDataset) -> tuple[Finding, ...]:
     """The check's finding, or none where it does not apply."""
-    if not applies_to(data):
-        return []
-    found = Rollouts(data).compare(act)
-    if found.passes:
-        message = "In a simulation from the logged transitions, the policy shows no great loss."
-        return [Finding("rollout", "ok", message, statistic=found.penalised_gain)]
-    message = (
-        "The policy may be far worse than the behaviour. In a simulation from the logged "
-        f"transitions, {_cause(found, data.sign)}."
-    )
-    return [Finding("rollout", "withhold", message, REMEDY, found.penalised_gain)]
+    return (Rollouts(data).finding(act),) if applies_to(data) else ()
 
 
 def _cause(found: Comparison, sign: int) -> str:

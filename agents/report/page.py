@@ -18,18 +18,19 @@ import clustered_mdp
 from agents import GFQI, PolicyTree, TreeFQI, select
 from agents.base import Agent
 from agents.inference.budgets import gain_by_budget
-from agents.inference.checks.diagnosis import as_table
+from agents.inference.checks.checklist import as_table
 from agents.inference.effects.options import Options
 from agents.inference.effects.primary import Analysis
+from agents.inference.evaluation import Evaluation
 from agents.inference.examination import Examination, analysis_of, examine, leading_tables
 from agents.inference.scale import Scale
 from agents.inference.verdict import beside_verdict
 from agents.inference.wording import beside_the_value, headline, tailoring_is_proven, valued_outcome
 from agents.nuisance.propensity import has_choice
-from agents.nuisance.specification import InterferenceOption
 from agents.report.plots import plot_budgets, plot_cluster_effects, plot_contrast
 from agents.report.profiles import at_stage, importances
 from agents.report.rules import rules
+from agents.specification.trial import InterferenceOption
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import ClusteredMDPWarning, FewClustersWarning, ignoring
 from clustered_mdp.common.files import PathLike, atomic
@@ -69,7 +70,7 @@ def write_report(
     `over`, `carryover` and `spillover` are as for `evaluate`.
     """
     with atomic(path, overwrite) as draft:
-        examination = examine(agent, data, over, carryover=carryover, spillover=spillover)
+        examination = examine(agent, data, over=over, carryover=carryover, spillover=spillover)
         analysis = analysis_of(data, data.is_brief, Options(over=over, spillover=spillover))
         page = render(agent, data, examination, analysis, over)
         draft.write_text(page, encoding="utf-8")
@@ -140,13 +141,21 @@ def render(
         important=important,
         own_rule=agent.rule_ if isinstance(agent, PolicyTree) else None,
         evaluation=evaluation,
-        diagnostics=as_table(examination.diagnostics),
+        diagnostics=as_table(examination.findings),
+        decisions=_decisions(agent, evaluation),
         shares=list(_shares(data, decisions, states, chosen)),
         allowed=data.allowed_in_words(),
         rules=rules(data, states, chosen),
         version=clustered_mdp.__version__,
         **content,
     )
+
+
+def _decisions(agent: Agent, evaluation: Evaluation | None) -> pd.DataFrame:
+    """The fit's, and then those that only its valuation made."""
+    if evaluation is None:
+        return agent.decisions_
+    return pd.concat([agent.decisions_, evaluation.decisions]).drop_duplicates()
 
 
 def _template() -> jinja2.Template:

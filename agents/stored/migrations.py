@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from agents.nuisance.specification import Lasting
+from agents.specification.trial import Lasting
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.allowed import AllowedActions
 

@@ -20,7 +20,8 @@ from agents.estimating.transformers import Transformed, probe_states
 from agents.linear import learners, selection
 from agents.linear.intervals import Intervals, Uncertainty
 from agents.linear.model import QFunction
-from agents.nuisance.specification import Lasting
+from agents.linear.problem import Fit, Settings
+from agents.specification.trial import Lasting, specify
 from agents.stored import migrations
 from clustered_mdp.common.checks import Usual
 
@@ -108,8 +109,13 @@ def _upgrade_linear(agent: learners.LinearAgent, state: State) -> None:
     }
     agent.__dict__.update(state, model_=q, fit_=None, lasting_=Lasting(**vars(state["lasting_"])))
     # Intervals that were never asked for come from fitting the same basis to the same data again.
-    refit = partial(selection.fit_again, data, basis, agent.degree == "auto", agent._settings())
+    refit = partial(_fit_again, data, basis, agent.degree == "auto", agent._settings())
     agent._intervals = Intervals(refit, known)
+
+
+def _fit_again(data: Any, basis: Basis, shrunk: bool, settings: Settings) -> Fit:
+    trial = specify(data, settings.gamma, settings.options)
+    return selection.fit_under(trial, data, basis, shrunk, settings)
 
 
 def _from_release_0_1(state: State) -> State:

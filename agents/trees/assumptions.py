@@ -9,18 +9,16 @@ from collections.abc import Collection
 from dataclasses import replace
 from typing import Literal, TypeAlias, get_args
 
-from agents.nuisance.propensity import recorded_propensities
-from agents.nuisance.specification import (
+from agents.specification.trial import (
     CONFOUNDED_WITH_PERIODS,
     NOTHING_FOUND,
     InterferenceOption,
     Lasting,
     Options,
-    Specification,
+    TrialDesign,
 )
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.data.dataset import ClusteredDataset
 
 TestsOption: TypeAlias = Literal["auto", "none"]
 
@@ -52,18 +50,16 @@ def options_of(
     return options
 
 
-def specification_of(
-    name: str, data: ClusteredDataset, specification: Specification, allowed_for: Collection[str]
-) -> Specification:
+def design_as_used(name: str, trial: TrialDesign, allowed_for: Collection[str]) -> TrialDesign:
     """The tests' result, as it bears on a learner that allows only for the given findings."""
-    if not specification.lasting.message:  # nothing was looked for
-        return specification
-    tested = specification.lasting
-    recorded, note = recorded_propensities(data)
+    if not trial.lasting.message:  # nothing was looked for
+        return trial
+    tested = trial.lasting
+    recorded, note = trial.assignment.recorded
     cautions = [note] if recorded is None else []
     if any(finding not in allowed_for for finding in tested.found):
         cautions.append(_cannot_allow(name, tested.found, allowed_for))
-    if specification.credit and specification.credit.tests.finds("dose by action"):
+    if trial.credit and trial.credit.tests.finds("dose by action"):
         cautions.append(
             f"{name} cannot allow for the dose that its own policy keeps up, so it may treat too "
             f"many or too few. Use GFQI, or {option('dose', True)}."
@@ -76,7 +72,7 @@ def specification_of(
     if tested.found:
         message = f"The tests found that {_listed(tested.found)}."
     own = Lasting(tested.found, "none", tested.fades, message, " ".join(cautions).strip(), codes)
-    return replace(specification, lasting=own)
+    return replace(trial, lasting=own)
 
 
 def _cannot_allow(name: str, found: tuple[str, ...], allowed_for: Collection[str]) -> str:

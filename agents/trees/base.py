@@ -12,17 +12,18 @@ from sklearn.exceptions import ConvergenceWarning
 
 from agents.base import Agent, is_fitted
 from agents.estimating.budget import checked_budget, gain_threshold, within_budget
-from agents.learner import Declaration, HeldOut, refitted, specification_for
+from agents.learner import Declaration, HeldOut, design_for, refitted
 from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects, random_effects
-from agents.nuisance.specification import (
+from agents.specification.trial import (
+    METHOD,
     InterferenceOption,
     Lasting,
     Options,
-    Specification,
+    TrialDesign,
     specify,
 )
-from agents.trees.assumptions import TestsOption, options_of, specification_of
+from agents.trees.assumptions import TestsOption, design_as_used, options_of
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import FitWarning, warn
 from clustered_mdp.common.findings import Finding
@@ -76,12 +77,13 @@ class NonparametricAgent(Agent):
         self.allowed_ = data.allowed
         self.notes_: list[str] = []
         self.converged_ = True
-        specification = specify(data, self.gamma, options)
-        self._learn(specification.credited(data), random_effects(self.correlation))
-        self._specification: Specification | None = specification_of(
-            type(self).__name__, data, specification, self._allowed_for()
+        trial = specify(data, self.gamma, options)
+        self._learn(trial.credited(data), random_effects(self.correlation))
+        self._trial: TrialDesign | None = design_as_used(
+            type(self).__name__, trial, self._allowed_for()
         )
-        self.lasting_ = self._specification.lasting
+        self.lasting_ = self._trial.lasting
+        self._decisions = tuple(each for each in trial.decisions if each.question != METHOD)
         for message in (*self.notes_, self.lasting_.caution):
             if message:
                 warn(message, FitWarning)
@@ -105,7 +107,7 @@ class NonparametricAgent(Agent):
             return declared
         return replace(
             declared,
-            specification=self._specification,
+            trial=self._trial,
             lasting=self.lasting_,
             notes=tuple(self.notes_),
             convergence=SETTLED if self.converged_ else UNSETTLED,
@@ -114,7 +116,7 @@ class NonparametricAgent(Agent):
     def _hold_out(self, data: ClusteredDataset, fold: IntArray) -> Iterator[HeldOut]:
         """The specification tests are run once, and the folds share their credited rewards."""
         options = self._options()
-        data = specification_for(self.declaration(), data, self.gamma, options).credited(data)
+        data = design_for(self.declaration(), data, self.gamma, options).credited(data)
         untested = clone(self).set_params(**asdict(Options()))
         for k in range(fold.max() + 1):
             agent = refitted(untested, data.subset(fold != k))
@@ -131,7 +133,7 @@ class NonparametricAgent(Agent):
 
     def _model_from_json(self, model: dict[str, Any]) -> None:
         checked_budget(self.budget)
-        self._specification = None
+        self._trial = None
         self.rho_ = float(stored_array("rho", model["rho"], ()))
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
         self.notes_ = stored_texts("notes", model["notes"])

@@ -17,7 +17,7 @@ from agents.nuisance.outcome import availability
 from agents.nuisance.q_iteration import Predict
 from agents.nuisance.scores import doubly_robust_scores
 from agents.nuisance.shared_noise import RandomEffects
-from agents.nuisance.specification import InterferenceOption
+from agents.specification.trial import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import NonparametricAgent
 from agents.trees.features import features_of

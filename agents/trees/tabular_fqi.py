@@ -1,16 +1,17 @@
 """`TabularFQI`: a Q-value for each state and action. `table` has the method."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from agents.estimating.correlation import Structure
 from agents.estimating.states import visits
+from agents.learner import Declaration
 from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects
-from agents.nuisance.specification import InterferenceOption
+from agents.nuisance.table import Table, TabularModel
+from agents.specification.trial import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
-from agents.trees.table import Table, TabularModel
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.stored import stored_array
@@ -66,6 +67,9 @@ class TabularFQI(QLearner):
         model = TabularModel(data, self.gamma)
         self.table_, self.rho_, self.prior_rows_, self.converged_ = model.solve(correlation)
         self.n_states_ = len(self.table_.seen)
+
+    def declaration(self) -> Declaration:
+        return replace(super().declaration(), is_table=True)
 
     def _unmasked_q_values(self, states: FloatArray, available: BoolArray) -> FloatArray:
         return self.table_.q_values(states, available)

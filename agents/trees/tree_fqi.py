@@ -9,7 +9,7 @@ from agents.estimating.correlation import Structure
 from agents.nuisance.outcome import takes_weights
 from agents.nuisance.q_iteration import FittedQ, QIteration, decisions_of
 from agents.nuisance.shared_noise import RandomEffects
-from agents.nuisance.specification import InterferenceOption
+from agents.specification.trial import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
 from clustered_mdp.common.arrays import BoolArray, FloatArray

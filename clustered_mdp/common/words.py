@@ -1,6 +1,7 @@
 """Counts and numbers in the sentences that users read."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -31,3 +32,10 @@ def number(value: float, digits: int = 4) -> str:
         return f"{value:,.0f}"
     without_negative_zero = value + 0.0
     return np.format_float_positional(without_negative_zero, digits, fractional=False, trim="-")
+
+
+def with_interval(row: Any, factor: float = 1, digits: int = 3) -> str:
+    """A row's `estimate`, `lower` and `upper`, as "0.42 (0.31 to 0.53)"."""
+    ends = ("estimate", "lower", "upper")
+    estimate, lower, upper = (number(factor * row[end], digits) for end in ends)
+    return f"{estimate} ({lower} to {upper})"

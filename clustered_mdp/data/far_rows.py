@@ -3,6 +3,7 @@
 import numpy as np
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray
+from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import column_positions
 from clustered_mdp.tables.actions import action_costs
@@ -26,7 +27,9 @@ def far_rows(data: ClusteredDataset) -> BoolArray:
     in_states = far_states(data, data.states) | far_states(data, data.next_states)
     costs = action_costs(data.schema.cost, data.action_labels)[data.actions]
     outcomes = data.sign * (data.rewards + costs)
-    is_measured = outcomes != 0  # a stage with no outcome has a reward of 0
+    # A stage with no outcome has a reward of 0 in all its rows.
+    stages = number_groups(data.terminals, data.stages if data.n_stages else data.terminals)
+    is_measured = np.bincount(stages, outcomes != 0)[stages] > 0
     return np.any(in_states, axis=1) | (
         is_measured & data.intake.is_far(data.schema.reward, outcomes)
     )

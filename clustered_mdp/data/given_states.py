@@ -22,6 +22,9 @@ def in_order(states: Any, names: list[str], schema: Schema | None) -> FloatArray
     """
     if not hasattr(states, "columns"):
         return as_states(states, len(names))
+    if isinstance(states, pd.DataFrame):  # as in a table, letter case does not count
+        spelt = {name.lower(): name for name in names if name not in states.columns}
+        states = states.rename(columns=lambda x: x if x in names else spelt.get(str(x).lower(), x))
     columns = list(states.columns)
     absent = [name for name in names if name not in columns]
     expected = f"The policy's states are {', '.join(names)}"

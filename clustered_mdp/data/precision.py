@@ -10,8 +10,8 @@ import pandas as pd
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 
-# A widened number may have been written as text, with 15 digits.
-TEXT_ROUNDING = 1e-14
+# A widened number may have been written as text, with the 9 digits that single precision needs.
+TEXT_ROUNDING = 5e-9
 FIRST_VALUES = 100  # nearly every column that was never narrowed shows it in these
 
 
@@ -21,11 +21,12 @@ def as_typed(values: FloatArray) -> FloatArray:
     if not _fit_single_precision(values[:FIRST_VALUES]).all():
         return values
     is_fractional = np.isfinite(values) & (values != np.round(values))
-    if not is_fractional.any() or not _fit_single_precision(values).all():
+    if not is_fractional.any():
         return values
     restored = values.copy()
     restored[is_fractional] = _shortest_decimals(values[is_fractional].astype(np.float32))
-    return restored
+    # A row that was added later may be as typed already.
+    return restored if (_fit_single_precision(values) | (restored == values)).all() else values
 
 
 def cells_as_typed(cells: pd.Series) -> pd.Series:

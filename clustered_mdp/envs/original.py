@@ -14,6 +14,7 @@ import gymnasium as gym
 import numpy as np
 from gymnasium import spaces
 
+from clustered_mdp.adapters import as_array, ask
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.spaces import to_observations, to_states
@@ -107,7 +108,11 @@ class _FromOriginal:
 
     def _probabilities(self, observation: Any) -> Array:
         """(K,) the probability of each action. They are 0 and 1 if the policy names an action."""
-        answer = np.ravel(self.policy(observation))
+        if hasattr(self.policy, "named_modules"):  # of torch, which takes a batch of tensors
+            given = ask(self.policy, np.array([observation], float), sampling=False)
+        else:
+            given = self.policy(observation)
+        answer = as_array(given)[0].ravel()
         if len(answer) == self.actions.n > 1:
             return answer
         own_actions = self.actions.start + np.arange(self.actions.n)

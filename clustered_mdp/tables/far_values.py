@@ -37,6 +37,9 @@ MAX_LISTED = 5  # values in a message, and rows for each
 # How missing values are coded by convention: −9, 99, −888 and so on. Such a value needs only the
 # gap, however often it occurs.
 _CODE = re.compile(r"-[789]|-?([789])\1+")
+# These are often codes too, but may be real, as a dose of 9 is. They need only the gap, and never
+# withhold a verdict.
+_LIKE_A_CODE = re.compile(r"-?9+([678]|\.9+)?")
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,8 +98,9 @@ def far_values(values: FloatArray) -> FarValues | None:
     gaps = np.maximum(distinct[1:] - highest, lowest - distinct[1:])
     for last in np.flatnonzero((ranges > 0) & (gaps > MIN_GAP_IN_RANGES * ranges)):
         first_far = int(last) + 1
-        are_codes = all(map(_is_code, distinct[first_far:]))
-        if are_codes or _stand_apart(np.abs(distinct - centre), counts, first_far):
+        are_codes = list(map(_may_be_code, distinct[first_far:]))
+        are_mostly_codes = np.average(are_codes, weights=counts[first_far:]) >= 0.5
+        if are_mostly_codes or _stand_apart(np.abs(distinct - centre), counts, first_far):
             margin = MIN_GAP_IN_RANGES * ranges[last]
             return FarValues(values, (float(lowest[last] - margin), float(highest[last] + margin)))
     return None
@@ -106,7 +110,7 @@ def _may_hold_any(distinct: FloatArray, counts: IntArray) -> bool:
     """A quick look at the sorted values, which spares nearly every column the search."""
     if len(distinct) < 3:  # the rest need a range
         return False
-    if _is_code(distinct[0]) or _is_code(distinct[-1]):
+    if any(map(_may_be_code, [*distinct[:MAX_LISTED], *distinct[-MAX_LISTED:]])):
         return True
     limits = np.array([MAX_FAR_SHARE, 1 - MAX_FAR_SHARE]) * counts.sum()
     low, high = distinct[np.searchsorted(counts.cumsum(), limits + np.array([1, 0]))]
@@ -155,6 +159,10 @@ def _tail(distances: FloatArray, counts: IntArray) -> FloatArray:
 
 def _is_code(value: float) -> bool:
     return bool(_CODE.fullmatch(_spelt(value)))
+
+
+def _may_be_code(value: float) -> bool:
+    return _is_code(value) or bool(_LIKE_A_CODE.fullmatch(_spelt(value)))
 
 
 def _spelt(value: float) -> str:

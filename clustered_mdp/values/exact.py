@@ -23,16 +23,14 @@ from numpy.typing import ArrayLike
 from clustered_mdp.adapters import cluster_size_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import as_states, fraction
-from clustered_mdp.common.exceptions import FitWarning, warn
 from clustered_mdp.common.groups import rows_by_group
 from clustered_mdp.data.columns import check_stages
 from clustered_mdp.envs.base import Environment, scenario_of
 from clustered_mdp.policies import (
-    STATES_ASKED_TWICE,
     Policy,
     PolicyLike,
     action_probabilities,
-    randomises_by_itself,
+    with_steady_answers,
 )
 from clustered_mdp.scenarios.finite import FiniteScenario, state_values
 from clustered_mdp.scenarios.world import World, named_policy
@@ -145,18 +143,9 @@ def exact_value(
 
 
 def _probabilities(policy: PolicyLike, states: FloatArray, n_actions: int) -> FloatArray:
-    """(N, K) π(a | s). If the policy draws its own actions, one answer is another policy."""
-    some_states = states[np.linspace(0, len(states) - 1, STATES_ASKED_TWICE).astype(int)]
-    if not randomises_by_itself(policy, some_states, n_actions):
-        return action_probabilities(policy, states, n_actions)
-    warn(
-        "The policy gives different actions for the same states, so its probabilities are "
-        "estimated and its value is approximate. Have it return (N, n_actions) probabilities.",
-        FitWarning,
-    )
-    n_repeats = math.ceil(ACTIONS_DRAWN / len(states))
-    draws = action_probabilities(policy, np.tile(states, (n_repeats, 1)), n_actions)
-    return draws.reshape(n_repeats, len(states), n_actions).mean(axis=0)
+    n_draws = math.ceil(ACTIONS_DRAWN / len(states))
+    steady = with_steady_answers(policy, states, n_actions, n_draws)
+    return action_probabilities(steady, states, n_actions)
 
 
 def _value_over_stages(policy: PolicyLike, scenario: World, n_stages: int, gamma: float) -> Value:

@@ -166,7 +166,7 @@ def test_the_policy_outlives_a_failure_in_the_evaluation(command, tmp_path, monk
     def fail(*arguments, **options):
         raise MemoryError
 
-    monkeypatch.setattr("agents.inference.examination.evaluate", fail)
+    monkeypatch.setattr("agents.inference.examination.Evaluation.of", fail)
     assert "memory" in command(f"fit trial.csv {COLUMNS} --out fit", 1)
     assert {path.name for path in (tmp_path / "fit").iterdir()} == {"policy.json", "options.toml"}
     assert "210 of 210" in command("recommend fit trial.csv --out next.csv")
@@ -252,7 +252,7 @@ def test_a_fault_of_ours_is_told_from_a_refusal(command, monkeypatch):
     def broken(*arguments, **options):
         raise ValueError("a bug")
 
-    monkeypatch.setattr("agents.inference.examination.evaluate", broken)
+    monkeypatch.setattr("agents.inference.examination.Evaluation.of", broken)
     assert "--traceback" in command(f"fit trial.csv {COLUMNS}", 1)
     with pytest.raises(ValueError, match="a bug"):
         command(f"fit trial.csv {COLUMNS} --traceback")

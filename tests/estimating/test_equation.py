@@ -15,7 +15,6 @@ from agents.estimating.design import Design
 from agents.estimating.equation import ByUnit, Sums, bellman_terms
 from agents.estimating.weights import Weights
 from agents.inference.crossfit import held_out_policies
-from agents.linear import solver
 
 
 @pytest.mark.parametrize("degree", [1, 3])
@@ -57,7 +56,7 @@ def test_a_large_equations_contraction_is_its_spectral_radius():
 def test_reusing_the_jacobian_leads_to_the_same_root(monkeypatch):
     data = simulate("multistate", n=20, horizon=20)
     exact = GFQI(degree=3).fit(data)
-    monkeypatch.setattr(solver, "COSTLY", 0)
+    monkeypatch.setattr("agents.linear.problem.COSTLY", 0)
     reusing = GFQI(degree=3).fit(data)
     assert reusing.converged_ and reusing.n_iter_ != exact.n_iter_
     np.testing.assert_allclose(

@@ -164,7 +164,7 @@ def test_each_diagnostic_catches_its_own_trouble():
     for lasting in (simulate(n=20, psi=9, horizon=14, persistence=0.7), traits):
         assert flagged(lasting, GFQI(lasting="none")) == {"persistence"}
         assert not flagged(lasting)
-    assert flagged(simulate(n=2, horizon=14)) == {"clusters"}
+    assert flagged(simulate(n=2, horizon=14)) == {"clusters", "too few clusters"}
     by_block = rng.integers(2, size=480)[data.blocks.index]
     assert not flagged(rebuilt(data, actions=by_block))  # which is a design
     strays = np.arange(len(data)) % 97 == 0

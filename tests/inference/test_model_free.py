@@ -47,7 +47,7 @@ def test_estimated_propensities_give_much_the_same():
 
 @pytest.mark.parametrize("name", ["rebound", "rivals"])
 def test_it_overrules_a_model_that_ignores_the_mechanism(name):
-    with pytest.warns(WithheldWarning, match="contradicts"):
+    with pytest.warns(WithheldWarning, match="contradict"):
         found = evaluate(always, trial(name), lasting="none", carryover="none", spillover="none")
     assert found.differences["lower"]["behaviour"] > 0 and found.verdict == "withheld"
 

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import agents
+from agents.inference.effects import primary
 from agents.inference.effects.table import primary_analysis
 from agents.report import write_report
 from clustered_mdp import ClusteredDataset, FitWarning
@@ -138,3 +139,14 @@ def test_a_policy_picks_its_own_columns_from_a_wider_dataset(trial):
     assert agents.evaluate(agent, wider).cross_fitted
     expected = agents.evaluate(lambda states: agent.predict(states[:, 1:]), wider)
     assert agents.evaluate(agent, wider, cross_fit=False).estimate == expected.estimate
+
+
+def test_regimes_with_no_events_are_not_called_unfollowed_or_rivals():
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame({name: rng.integers(2, size=400) for name in ("a1", "a2", "r")})
+    table["y"] = table["a1"] * rng.integers(2, size=400)
+    roles = {"no_cluster": "independent", "action": "a1/a2", "state": "/r", "reward": "y"}
+    with pytest.warns(FitWarning, match="cannot be estimated"):
+        found = agents.effects(table, scale="log-ratio", **roles)
+    assert found.loc["regime 3 vs regime 1"].isna().all()
+    assert found.attrs["causes"]["regime 3 vs regime 1"] == primary.NO_EVENTS

@@ -136,10 +136,10 @@ def test_a_bug_is_not_taken_for_a_withheld_verdict(monkeypatch):
     def broken(*arguments, **options):
         raise ValueError("a bug")
 
-    monkeypatch.setattr(examination, "evaluate", broken)
+    monkeypatch.setattr(examination.Evaluation, "of", broken)
     data = simulate()
     with pytest.raises(ValueError, match="a bug"):
-        examination.examine(GFQI().fit(data), data, "clusters")
+        examination.examine(GFQI().fit(data), data)
 
 
 @pytest.mark.parametrize(

@@ -55,14 +55,14 @@ def valued(data, **options):
 
 def test_with_independence_it_is_the_dense_equation(monkeypatch):
     dense = valued(ring(0), correlation="independence")
-    monkeypatch.setattr(tabular, "MOST_DENSE", 0)
-    assert tabular.suits_a_table(ring(0), 2, GAMMA)
+    monkeypatch.setattr("agents.specification.finite.MAX_LINEAR_COEFFICIENTS", 0)
     table = valued(ring(0), correlation="independence")
+    assert "a table" in set(table.decisions["choice"]) - set(dense.decisions["choice"])
     np.testing.assert_allclose(table.differences, dense.differences, rtol=1e-5)
 
 
 def test_shared_noise_cancels_and_the_gain_is_covered(monkeypatch):
-    monkeypatch.setattr(tabular, "MOST_DENSE", 0)
+    monkeypatch.setattr("agents.specification.finite.MAX_LINEAR_COEFFICIENTS", 0)
     truth = true_value(hurry(np.eye(N_STATES))) - true_value(np.full(N_STATES, 0.5))
     gains = [valued(ring(seed)).differences.loc["behaviour"] for seed in range(10)]
     assert sum(gain["lower"] < truth < gain["upper"] for gain in gains) >= 8
@@ -71,7 +71,7 @@ def test_shared_noise_cancels_and_the_gain_is_covered(monkeypatch):
 
 
 def test_an_action_that_a_state_never_saw_gains_nothing_there(monkeypatch):
-    monkeypatch.setattr(tabular, "MOST_DENSE", 0)
+    monkeypatch.setattr("agents.specification.finite.MAX_LINEAR_COEFFICIENTS", 0)
     data = ring(1)
     data = data.subset((data.states[:, 2] == 0) | (data.actions == 0))
     arms = tabular.Arms.of(data)

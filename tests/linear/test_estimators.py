@@ -14,7 +14,6 @@ from support import rebuilt, simulate
 import agents
 from agents import AGTD, FQI, GFQI, Exchangeable, Nested
 from agents.estimating import design
-from agents.linear import solver
 from agents.linear.prior import ADAPTIVE, Layout, Prior
 from clustered_mdp import ClusteredDataset, Noise, Normal, Scenario, regret
 from clustered_mdp.data.blocks import Blocks
@@ -124,7 +123,7 @@ def test_working_in_chunks_changes_nothing(degree, shuffled, monkeypatch):
 def test_the_fallback_reaches_the_same_root(monkeypatch):
     data = simulate(psi=9)
     quick = GFQI(degree=2).fit(data)
-    monkeypatch.setattr(solver, "NEWTON_ROUNDS", 1)
+    monkeypatch.setattr("agents.linear.gfqi.NEWTON_ROUNDS", 1)
     slow = GFQI(degree=2).fit(data)
     assert slow.converged_ and slow.n_iter_ > 5 * quick.n_iter_
     np.testing.assert_allclose(slow.q_values(data.states), quick.q_values(data.states), atol=1e-5)

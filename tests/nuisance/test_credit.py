@@ -12,9 +12,9 @@ import agents
 from agents import FQI, GFQI, diagnose, evaluate
 from agents.cli import main
 from agents.inference.wording import headline
-from agents.nuisance.interference.coefficients import FUTURE
-from agents.nuisance.interference.tests import Route
-from agents.nuisance.specification import Options, specify
+from agents.specification.interference.coefficients import FUTURE
+from agents.specification.interference.tests import Route
+from agents.specification.trial import Options, specify
 from clustered_mdp import (
     Carryover,
     ClusteredDataset,
@@ -183,8 +183,8 @@ def test_nor_is_the_selection_that_informative_dropout_brings():
         return 0.12 / (1 + np.exp(2 * states[:, 0]))
 
     data = trial("lasting", n=20, seed=40050, sizes=10, horizon=30, dropout=low_states_leave)
-    specification = specify(data, 0.9, AUTO)
-    assert specification.interference.finds("dose") and specification.credit is None
+    found = specify(data, 0.9, AUTO)
+    assert found.interference.finds("dose") and found.credit is None
 
 
 def confounded_by_the_weather():
@@ -228,7 +228,7 @@ def test_beating_the_fixed_actions_as_a_coin_does_is_not_called_tailoring():
     found = evaluate(lambda states: (1000 * states[:, 0]).astype(int) % 2, data)
     said = headline(found.verdict, found, data, learned=True)
     assert found.verdict == "no clear gain"
-    assert "does beat the best fixed choice" in said and "Tailoring helps" not in said
+    assert "does beat every fixed choice" in said and "Tailoring helps" not in said
 
 
 def test_a_changing_effect_is_said_beside_the_verdict():

@@ -10,7 +10,7 @@ import agents
 from agents import FQI, GFQI, diagnose, evaluate
 from agents.candidates.selection import usual_candidates
 from agents.inference.screening import Screening
-from agents.linear import selection
+from agents.linear import adaptive
 from agents.nuisance import rollout
 from agents.nuisance.neighbours import NeighbourModel
 from clustered_mdp import ClusteredDataset, collect
@@ -131,15 +131,17 @@ def test_a_sound_fit_is_quiet():
 
 
 def test_only_the_default_gfqi_falls_back_to_a_fit_that_passes(monkeypatch):
-    sound_fit = selection.fit
+    completed = adaptive._completed
 
-    def reversed_fit(*arguments):
-        fit = sound_fit(*arguments)
+    def reversed_at_the_top(pilot):
+        fit = completed(pilot)
+        if fit.q.basis.orders.max() <= 2:
+            return fit
         return replace(fit, q=replace(fit.q, coefficients=-fit.q.coefficients))
 
-    monkeypatch.setattr(selection, "fit", reversed_fit)
+    monkeypatch.setattr(adaptive, "_completed", reversed_at_the_top)
     with pytest.warns(FitWarning, match="far worse.*fell back"):
-        agent = GFQI().fit(logged(bowl))
+        agent = GFQI(lasting="none").fit(logged(bowl))
     assert not agent.doubts_
     assert true_return(bowl, agent.predict) > true_return(bowl, None)
     with pytest.warns(WithheldWarning):

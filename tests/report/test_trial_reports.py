@@ -17,7 +17,7 @@ from clustered_mdp.data.schema import state_variables
 
 def page_of(data):
     agent = GFQI(1).fit(data)
-    examination = examine(agent, data, "clusters")
+    examination = examine(agent, data)
     analysis = analysis_of(data, data.is_brief, Options())
     return render(agent, data, examination, analysis, "clusters"), examination
 

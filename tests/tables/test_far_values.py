@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import agents
@@ -114,3 +115,24 @@ def test_a_far_value_does_not_stretch_the_training_range(table, column, tmp_path
     agents.FQI(degree=1).fit(ClusteredDataset.load(tmp_path / "data.npz")).save(tmp_path / "policy")
     flags = agents.recommend(tmp_path / "policy", with_cell(table, column, 500))["flags"]
     assert flags.str.contains(f"{column} outside the training range").loc[[40, 41]].sum() == 1
+
+
+@pytest.mark.parametrize(
+    ("codes", "severity"),
+    [([99] * 48 + [98], "withhold"), ([998] * 60, "caution"), ([999.9] * 60, "caution")],
+)
+def test_frequent_codes_are_found_in_any_usual_spelling(codes, severity):
+    values = np.append(np.random.default_rng(0).integers(1, 6, 350), codes).astype(float)
+    found = far_values(values)
+    assert found.are_far.sum() == len(codes)
+    assert found.finding("y", pd.RangeIndex(len(values))).severity == severity
+
+
+def test_a_far_outcome_of_zero_is_left_out_of_the_second_result():
+    table = pd.DataFrame({"a": np.arange(400) % 2})
+    table["y"] = 150 + 2 * table["a"] + np.random.default_rng(0).normal(0, 3, 400)
+    table.loc[[5, 7, 9], "y"] = 0
+    roles = {"no_cluster": "independent", "horizon": "study", "action": "a", "reward": "y"}
+    clean = agents.effects(table.drop([5, 7, 9]), **roles)["estimate"].iloc[0]
+    with pytest.warns(DataWarning, match=f"Without those rows, 1 vs 0 is {clean:.3g} "):
+        agents.effects(table, **roles)

@@ -99,3 +99,10 @@ def test_the_decimals_are_those_that_numpy_prints():
 @pytest.mark.parametrize("values", [[0.5, 0.123456789012], [2.0**24 + 2, 0.25], [1e300, np.nan]])
 def test_other_numbers_stay_as_they_are(values):
     np.testing.assert_array_equal(as_typed(np.array(values)), values)
+
+
+@pytest.mark.parametrize("spelling", ["%.9g", "%.10f"])
+def test_an_export_with_nine_digits_and_a_row_typed_later_are_restored(spelling):
+    typed = np.resize([0.9, 1.1, 1.3], 400)
+    exported = [float(spelling % value) for value in typed.astype(np.float32)]
+    np.testing.assert_array_equal(as_typed(np.append(exported, 1.1)), np.append(typed, 1.1))

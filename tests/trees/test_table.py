@@ -102,3 +102,11 @@ def test_states_that_do_not_repeat_are_named():
         TabularFQI().fit(simulate())
     with pytest.warns(FitWarning, match="occurs only once"):
         TabularFQI(GAMMA).fit(finite_process(0, n_rows=300, n_states=200)[0])
+
+
+@pytest.mark.parametrize("n_states", [12, 60])
+def test_shared_noise_in_finite_states_does_not_pass_for_spill_over(n_states):
+    for seed in range(5):
+        data, _ = finite_process(seed, n_states=n_states, shared=4.0)
+        choices = TabularFQI(GAMMA).fit(data).decisions_.set_index("question")["choice"]
+        assert choices["Is spill-over allowed for?"] == "no"

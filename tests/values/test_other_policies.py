@@ -5,8 +5,10 @@ import warnings
 
 import gymnasium as gym
 import numpy as np
+import pandas as pd
 import pytest
 from scipy import special
+from sklearn.tree import DecisionTreeClassifier
 from support import make, needs, simulate
 
 from agents import GFQI, evaluate, to_sb3
@@ -293,3 +295,46 @@ def test_wrappers_find_the_horizon(env):
     timed.reset(seed=0)
     ends = [any(timed.step(timed.action_space.sample())[2:4]) for _ in range(timed.max_timesteps)]
     assert ends.index(True) + 1 == len(ends) == (scenario_of(env()).stages or 7)
+
+
+@needs("torch")
+def test_a_module_with_a_predict_method_is_not_trained_by_being_asked():
+    import torch
+
+    class Normed(torch.nn.BatchNorm1d):
+        def predict(self, states):
+            return (self(torch.as_tensor(states).float())[:, 0] > 0).long()
+
+    module = Normed(1)
+    module.running_mean += 1
+    expected = exact_value(lambda states: states[:, 0] > 1, "synthetic")
+    assert exact_value(module, "synthetic").average == pytest.approx(expected.average)
+    assert module.running_mean == 1
+
+
+def test_a_policy_that_draws_its_actions_is_valued_as_the_mixture():
+    data = simulate(n=20)
+    rng = np.random.default_rng(0)
+    with pytest.warns(FitWarning, match="different actions for the same states"):
+        drawn = evaluate(lambda states: rng.integers(2, size=len(states)), data)
+    mixture = evaluate(None, data)
+    assert drawn.estimate == pytest.approx(mixture.estimate, abs=0.2 * mixture.se)
+
+
+def test_columns_are_read_by_their_labels():
+    def labelled(states):
+        return pd.DataFrame({1: 0.9, 0: 0.1}, range(len(states)))
+
+    def in_order(states):
+        return np.tile([0.1, 0.9], (len(states), 1))
+
+    assert exact_value(labelled, "synthetic") == exact_value(in_order, "synthetic")
+
+    data = simulate("multistate")
+    reversed_columns = pd.DataFrame(data.states, columns=data.state_names).iloc[:, ::-1]
+    rule = data.states[:, 0] > 0
+    trees = (
+        DecisionTreeClassifier(max_depth=1).fit(x, rule) for x in (reversed_columns, data.states)
+    )
+    by_name, by_position = (evaluate(tree, data, cross_fit=False).estimate for tree in trees)
+    assert by_name == by_position

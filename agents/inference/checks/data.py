@@ -3,9 +3,9 @@
 import numpy as np
 
 from agents.estimating import jackknife
-from agents.estimating.arms import Arms
-from agents.nuisance.propensity import PropensityModel, has_choice
-from agents.nuisance.specification import CONFOUNDED_WITH_PERIODS, NOT_RANDOMISED_ANEW, Lasting
+from agents.inference.analysis import PolicyAnalysis
+from agents.nuisance.propensity import has_choice
+from agents.specification.trial import CONFOUNDED_WITH_PERIODS, NOT_RANDOMISED_ANEW, Lasting
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
@@ -15,6 +15,7 @@ from clustered_mdp.data.courses import clusters_act_as_one
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.dropout import dropout_by_action
 from clustered_mdp.data.sampling import sample_rows
+from clustered_mdp.tables.far_values import FAR_VALUES
 
 # In standard deviations a step. At this pace a state leaves the data within ten steps.
 FAST_DRIFT = 0.4
@@ -41,10 +42,23 @@ def data_warnings(data: ClusteredDataset, lasting: Lasting) -> list[Finding]:
     return findings
 
 
-def heterogeneity(lasting: Lasting, data: ClusteredDataset) -> list[Finding]:
+def intake(analysis: PolicyAnalysis) -> list[Finding]:
+    """Far values have a check of their own, which says what they do to the result."""
+    findings = data_warnings(analysis.data, analysis.trial.lasting)
+    return [finding for finding in findings if finding.code != FAR_VALUES]
+
+
+def heterogeneity(analysis: PolicyAnalysis) -> list[Finding]:
+    """As the learner dealt with it. If it did not look, as the value does."""
+    data = analysis.data
+    lasting = analysis.learners_trial.lasting
+    if not lasting.message:
+        lasting = analysis.trial.lasting
     message = f"{lasting.message} {lasting.caution}".strip()
     if not message:
         return []
+    if lasting.found and analysis.declared.is_known and not analysis.learners_trial.lasting.message:
+        message += " That holds of the value: the policy was learned without these tests."
     is_by_design = lasting.codes == (NOT_RANDOMISED_ANEW,) and _has_assigned_arms(data)
     if lasting.caution and not is_by_design:
         return [Finding("heterogeneity", "caution", message, statistic=len(lasting.found))]
@@ -57,14 +71,18 @@ def _has_assigned_arms(data: ClusteredDataset) -> bool:
     return (is_by_cluster or data.probabilities is not None) and data.is_randomised_once
 
 
-def clusters(data: ClusteredDataset) -> Finding:
-    if too_few := jackknife.too_few(data.n_clusters, "clusters"):
-        return Finding("clusters", "caution", too_few, statistic=data.n_clusters)
-    message = f"Intervals rest on {data.n_clusters:,} clusters, which are taken to be independent."
-    return Finding("clusters", "ok", message, statistic=data.n_clusters)
+def clusters(analysis: PolicyAnalysis) -> list[Finding]:
+    if analysis.over == "blocks":  # which is the remedy for too few
+        return []
+    count = analysis.data.n_clusters
+    if too_few := jackknife.too_few(count, "clusters"):
+        return [Finding("clusters", "caution", too_few, statistic=count)]
+    message = f"Intervals rest on {count:,} clusters, which are taken to be independent."
+    return [Finding("clusters", "ok", message, statistic=count)]
 
 
-def linked_rows(data: ClusteredDataset) -> list[Finding]:
+def linked_rows(analysis: PolicyAnalysis) -> list[Finding]:
+    data = analysis.data
     if data.follows_subjects or len(np.unique(data.times)) == 1:
         return []
     message = (
@@ -74,17 +92,18 @@ def linked_rows(data: ClusteredDataset) -> list[Finding]:
     return [Finding("unlinked-rows", "caution", message, "Give subjects= to link the rows.")]
 
 
-def drift(data: ClusteredDataset) -> Finding:
+def drift(analysis: PolicyAnalysis) -> list[Finding]:
     """A state that keeps moving one way soon leaves the range that the data cover."""
+    data = analysis.data
     if data.n_stages:
-        return Finding("drift", "ok", "The study ends, so no value rests on later states.", "", 0)
+        return [Finding("drift", "ok", "The study ends, so no value rests on later states.", "", 0)]
     _, scale, _ = standardisation(data.states)
     moves = (data.next_states - data.states)[~data.terminals]
     paces = np.abs(moves.sum(axis=0)) / max(len(moves), 1) / scale
     pace = float(paces.max())
     if pace <= FAST_DRIFT:
         message = "No state variable drifts quickly in one direction."
-        return Finding("drift", "ok", message, statistic=pace)
+        return [Finding("drift", "ok", message, statistic=pace)]
     message = (
         f"On average, {data.state_names[paces.argmax()]} moves {pace:.1f} standard deviations in "
         "one direction at each step. Future values then rest on states beyond the data."
@@ -93,11 +112,12 @@ def drift(data: ClusteredDataset) -> Finding:
         f"If the study has an end, pass {option('horizon', 'study')}. If not, measure it against "
         "its mean at each time."
     )
-    return Finding("drift", "caution", message, remedy, pace)
+    return [Finding("drift", "caution", message, remedy, pace)]
 
 
-def action_variation(data: ClusteredDataset) -> Finding:
+def action_variation(analysis: PolicyAnalysis) -> list[Finding]:
     """How often two subjects of a block get different actions, against any two subjects."""
+    data = analysis.data
     code = "action-variation"
     rows = has_choice(data) if has_choice(data).any() else slice(None)
     actions = data.actions[rows]
@@ -105,38 +125,40 @@ def action_variation(data: ClusteredDataset) -> Finding:
     differing_overall = 1 - np.sum((np.bincount(actions) / len(actions)) ** 2)
     if not differing_overall:
         message = "Only one action was taken, so none can be compared."
-        return Finding(code, "caution", message, statistic=0)
+        return [Finding(code, "caution", message, statistic=0)]
     if not blocks.pairs:
-        return Finding(code, "ok", "Each block has one subject, so none is compared within one.")
+        return [Finding(code, "ok", "Each block has one subject, so none is compared within one.")]
     alike_pairs = Blocks(number_groups(blocks.index, actions)).pairs
     if alike_pairs == blocks.pairs:
         message = "Whole blocks share their action, so effects rest on comparing clusters or times."
-        return Finding(code, "ok", message, statistic=0)
+        return [Finding(code, "ok", message, statistic=0)]
     ratio = (1 - alike_pairs / blocks.pairs) / differing_overall
     message = f"Subjects of one block differ in action {ratio:.0%} as often as any two subjects do."
     if ratio >= LEAST_VARIATION:
-        return Finding(code, "ok", message, statistic=ratio)
+        return [Finding(code, "ok", message, statistic=ratio)]
     message += (
         " Actions hardly vary within blocks, so their effects rest on comparing blocks, or on the "
         "few subjects who were treated differently."
     )
-    return Finding(code, "caution", message, statistic=ratio)
+    return [Finding(code, "caution", message, statistic=ratio)]
 
 
-def overlap(data: ClusteredDataset) -> Finding:
+def overlap(analysis: PolicyAnalysis) -> list[Finding]:
     """Positivity: the share of states where some allowed action was all but never tried."""
+    data = analysis.data
     rows = np.flatnonzero(has_choice(data))
     rows = rows[sample_rows(len(rows), OVERLAP_SAMPLE)]
     is_untried = np.bincount(data.actions, minlength=data.n_actions) == 0
     if is_untried.any() or len(np.unique(data.actions[rows])) < 2:
         message = "Some action was taken rarely or never, and cannot be judged."
-        return Finding("overlap", "caution", message, statistic=1)
+        return [Finding("overlap", "caution", message, statistic=1)]
     allowed = data.allowed.at(data.states[rows])
-    if data.probabilities is not None and data.n_actions == 2:
-        recorded = data.probabilities[rows]
+    probabilities = analysis.trial.assignment.recorded.probabilities
+    if probabilities is not None and data.n_actions == 2:
+        recorded = probabilities[rows]
         rarest = np.where(allowed.all(axis=1), np.minimum(recorded, 1 - recorded), 1)
     else:
-        estimated = PropensityModel.of(data, Arms.of(data), None).estimated(data.states[rows])
+        estimated = analysis.trial.assignment.propensity.estimated(data.states[rows])
         rarest = np.where(allowed, estimated.T, 1).min(axis=1)
     floor = RARE / data.n_actions
     share = float(np.mean(rarest < floor))
@@ -144,6 +166,6 @@ def overlap(data: ClusteredDataset) -> Finding:
         f"In {share:.0%} of states, some action had less than a {floor:.1%} chance of being taken."
     )
     if share <= POOR_OVERLAP:
-        return Finding("overlap", "ok", message, statistic=share)
+        return [Finding("overlap", "ok", message, statistic=share)]
     message += " Overlap is poor: there the policy extrapolates, and intervals do not show it."
-    return Finding("overlap", "caution", message, statistic=share)
+    return [Finding("overlap", "caution", message, statistic=share)]

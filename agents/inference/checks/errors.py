@@ -10,14 +10,13 @@ import numpy as np
 from scipy import special
 
 from agents.estimating import jackknife
+from agents.inference.analysis import PolicyAnalysis
 from agents.inference.effects.table import NothingToCompare, of_dataset
 from agents.nuisance.periods import periods_of
-from agents.nuisance.specification import Lasting
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import LEVEL, Finding
 from clustered_mdp.common.groups import less_means
-from clustered_mdp.data.dataset import ClusteredDataset
 
 LAGS = (1, 2)  # two, because a lagged state can absorb a subject effect at one
 NOTABLE_CORRELATION = 0.1
@@ -32,7 +31,12 @@ class Autocorrelation(NamedTuple):
     value: float
 
 
-def persistence(errors: FloatArray, data: ClusteredDataset, lasting: Lasting) -> Finding:
+def persistence(analysis: PolicyAnalysis) -> list[Finding]:
+    errors = analysis.td_errors
+    if errors is None:
+        return []
+    data = analysis.data
+    lasting = analysis.learners_trial.lasting
     if "periods" in lasting.found:
         errors = less_means(periods_of(data.times), errors[:, None])[:, 0]
     blocks = data.blocks
@@ -50,18 +54,18 @@ def persistence(errors: FloatArray, data: ClusteredDataset, lasting: Lasting) ->
     strongest = max(of_clusters.value, within.value, key=abs)
     if not (of_clusters.is_clear or within.is_clear):
         message = f"The model's errors show no clear persistence over time ({measured})."
-        return Finding("persistence", "ok", message, statistic=strongest)
+        return [Finding("persistence", "ok", message, statistic=strongest)]
     message = f"The model's errors are related over time ({measured})"
     if lasting.method != "none":
         message += ", which the fit allows for. Do not take intervals over blocks."
-        return Finding("persistence", "ok", message, statistic=strongest)
+        return [Finding("persistence", "ok", message, statistic=strongest)]
     if data.n_stages and data.is_randomised_once:
         message += ", which does not bias a comparison of arms. Do not take intervals over blocks."
-        return Finding("persistence", "ok", message, statistic=strongest)
+        return [Finding("persistence", "ok", message, statistic=strongest)]
     message += ". The state misses something that persists, so long-term effects may be biased."
     first_step = "Add" if lasting.message else f"Use {option('lasting', 'auto')}, or add"
     remedy = f"{first_step} lags or other state variables, and do not take intervals over blocks."
-    return Finding("persistence", "caution", message, remedy, strongest)
+    return [Finding("persistence", "caution", message, remedy, strongest)]
 
 
 def _autocorrelation(errors: FloatArray, series: IntArray, times: IntArray) -> Autocorrelation:
@@ -83,10 +87,14 @@ def _autocorrelation(errors: FloatArray, series: IntArray, times: IntArray) -> A
     return max(found, key=lambda each: (each.is_clear, abs(each.value)))
 
 
-def agreement_with_effects(
-    errors: FloatArray, data: ClusteredDataset, lasting: Lasting
-) -> list[Finding]:
+def agreement_with_effects(analysis: PolicyAnalysis) -> list[Finding]:
     """The direct estimate of the action's effect on the TD errors should be zero."""
+    errors = analysis.td_errors
+    # Credit for carry-over or spill-over puts an effect of the action into the errors.
+    if errors is None or analysis.learners_trial.credit:
+        return []
+    data = analysis.data
+    lasting = analysis.learners_trial.lasting
     # These estimators leave a level in the errors, which unknown propensities could mistake.
     leaves_a_level = lasting.method == "steps" or (
         lasting.method == "within" and data.probabilities is None

@@ -8,7 +8,7 @@ import numpy as np
 
 from clustered_mdp.common.exceptions import InputError, ignoring
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.words import number
+from clustered_mdp.common.words import with_interval
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.far_rows import far_rows
 from clustered_mdp.tables.far_values import FAR_VALUES
@@ -31,12 +31,11 @@ def of_interval(name: str, with_them: Interval, without: Interval, factor: float
     ends = ("estimate", "lower", "upper")
     shift = np.nanmax([0, *(abs(with_them[end] - without[end]) for end in ends)])
 
-    def figures(row: Interval) -> str:
-        estimate, lower, upper = (number(factor * row[end], 3) for end in ends)
-        return f"{estimate} ({lower} to {upper})"
-
     is_steady = shift <= MIN_SHIFT * without["se"]  # which is false if there is no interval
-    return Movement(not is_steady, f"{name} is {figures(without)} in place of {figures(with_them)}")
+    new = with_interval(without, factor)
+    return Movement(
+        not is_steady, f"{name} is {new} in place of {with_interval(with_them, factor)}"
+    )
 
 
 def of_recommendations(with_them: np.ndarray, without: np.ndarray) -> Movement:

@@ -2,10 +2,11 @@
 
 import numpy as np
 
+from agents.inference.analysis import PolicyAnalysis
 from agents.learner import Declaration
-from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Kind
-from agents.nuisance.interference.tests import InterferenceTests
-from agents.nuisance.specification import Options, Specification
+from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER, Kind
+from agents.specification.interference.tests import InterferenceTests
+from agents.specification.trial import Options
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import number
@@ -13,16 +14,16 @@ from clustered_mdp.common.words import number
 MOSTLY_COUNTED = 0.65  # of a delayed effect. At γ = 0.9, a half-life of three steps leaves this.
 
 
-def findings(specification: Specification, options: Options, learner: Declaration) -> list[Finding]:
-    """What the tests found, for a value or a fit that was made under these options."""
-    tests = specification.interference
-    if tests is None:
-        return []
+def findings(analysis: PolicyAnalysis) -> list[Finding]:
+    tests = analysis.trial.interference
+    assert tests is not None
+    options = analysis.options
+    learner = analysis.declared
     found = []
     if tests.finds(*CARRY_OVER):
         handling = _handling(tests, CARRY_OVER, "carryover", options, learner)
         found.append(_carry_over(tests, handling))
-    if tests.finds(*SPILL_OVER) and tests.actions_cluster:
+    if tests.finds(*SPILL_OVER) and tests.assignment.mates_share_actions:
         found.append(_confounded(options))
     elif tests.finds(*SPILL_OVER):
         handling = _handling(tests, SPILL_OVER, "spillover", options, learner)

@@ -10,9 +10,9 @@ from agents.inference.valuation import Valuation
 from agents.inference.values.estimator import Estimate
 from agents.inference.values.model_free import ModelFree, first_order_gain
 from agents.inference.verdict import MODEL_FREE
-from agents.nuisance.interference.exposures import SPILL_OVER
+from agents.specification.interference.exposures import SPILL_OVER
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.words import number
+from clustered_mdp.common.words import number, with_interval
 
 # The claim must pass the check by this many times the half-width of a 95% interval of their
 # difference. That is a one-sided test at about 0.005.
@@ -29,60 +29,62 @@ NOT_RANDOMISED = Finding(
 
 
 @dataclass(frozen=True, eq=False)
-class Check:
+class ModelFreeCheck:
     table: pd.DataFrame | None
     findings: tuple[Finding, ...]
     supports: bool = True  # whether a gain that the model claims may stand
 
 
-def check(valuation: Valuation) -> Check:
+def check(valuation: Valuation) -> ModelFreeCheck:
     setting = valuation.setting
-    t = valuation.t
-    assert setting.replay is not None
     gains = first_order_gain(valuation.own_choices, setting.replay)
     if gains is None:
-        return Check(None, (NOT_RANDOMISED,))
-    table = pd.DataFrame({"own": gains.own.interval(t), "cluster": gains.cluster.interval(t)}).T
-    table = table.rename_axis("rewards")
+        return ModelFreeCheck(None, (NOT_RANDOMISED,))
+    rows = {"own": gains.own.interval(valuation.t), "cluster": gains.cluster.interval(valuation.t)}
+    table = pd.DataFrame(rows).T.rename_axis("rewards")
     exposures = setting.replay.tests.exposures
     is_untested = exposures.n_shared_blocks > 0 and not exposures.shows_spill_over
     if is_untested:
         table.loc["cluster"] = np.nan
+    t = valuation.t_of_checks
     if np.isnan(t):
-        return Check(table, ())
+        return ModelFreeCheck(table, ())
 
     # The cluster's estimate is far noisier, so it decides only where spill-over was found.
     spills_over = setting.replay.tests.finds(*SPILL_OVER)
     gain = gains.cluster if spills_over else gains.own
     message = _in_words(gains, Scale.of(setting.data, setting.replay.gamma), t)
+    if setting.trial.assignment.kind == "observational":
+        message += " The actions follow the state, so this too assumes no unmeasured confounding."
     if is_untested:
         message += " The blocks are too few to look for spill-over, so one of any size could hide."
     claim = valuation.value - valuation.values.behaviour
     claims_a_gain = claim.value - t * claim.se > 0
     confirms_a_gain = gain.value - t * gain.se > 0
     excess = claim - gain
-    if claims_a_gain and not confirms_a_gain and excess.value > CONTRADICTION * t * excess.se:
-        message = f"The randomisation contradicts the gain that the model claims. {message}"
+    is_contradicted = not confirms_a_gain and excess.value > CONTRADICTION * t * excess.se
+    is_doubted = gain.value <= 0 and excess.value > DOUBT * excess.se
+    finding = Finding(MODEL_FREE, "ok", message, statistic=gain.value)
+    if claims_a_gain and is_contradicted:
+        message = f"The data contradict the gain that the model claims. {message}"
         remedy = (
             "An action may work in a way that the state does not record. Add state variables or "
             "lags, or look at the delayed effects with `effects`. The check also misses a true "
             "gain that needs several right decisions in a row, as reaching a goal does."
         )
-        return Check(table, (Finding(MODEL_FREE, "withhold", message, remedy, gain.value),), False)
-    if claims_a_gain and gain.value <= 0 and excess.value > DOUBT * excess.se:
-        message = f"The model claims a gain, but the randomisation does not point to one. {message}"
-        return Check(table, (Finding(MODEL_FREE, "caution", message, statistic=gain.value),), False)
-    return Check(table, (Finding(MODEL_FREE, "ok", message, statistic=gain.value),))
+        finding = Finding(MODEL_FREE, "withhold", message, remedy, gain.value)
+    elif claims_a_gain and is_doubted:
+        message = f"The model claims a gain, but the data alone do not point to one. {message}"
+        finding = Finding(MODEL_FREE, "caution", message, statistic=gain.value)
+    return ModelFreeCheck(table, (finding,), supports=not (is_contradicted or is_doubted))
 
 
 def _in_words(gains: ModelFree, scale: Scale, t: float) -> str:
     def figure(gain: Estimate) -> str:
-        shown = (gain * scale.factor).interval(t)
-        estimate, lower, upper = (number(shown[name], 2) for name in ("estimate", "lower", "upper"))
-        return f"{estimate} ({lower} to {upper})"
+        return with_interval(gain.interval(t), scale.factor, digits=2)
 
     sentence = (
-        f"With no model, the randomisation puts a subject's own gain {scale.unit} at "
+        f"With no model, the actions' random part puts a subject's own gain {scale.unit} at "
         f"{figure(gains.own)}"
     )
     spill_over = gains.spill_over * scale.factor

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from agents.estimating.decisions import Decision
 from agents.estimating.linalg import TINY
 from agents.inference import crossfit
 from agents.inference.valuation import Valuation
@@ -27,6 +28,11 @@ class DoublyRobust:
     replaces_model: bool = False
 
     @property
+    def decisions(self) -> list[Decision]:
+        choice = "the doubly robust one" if self.replaces_model else "the model's"
+        return [Decision("Which value is shown?", choice, each.message) for each in self.findings]
+
+    @property
     def caution(self) -> str:
         return " ".join(finding.text for finding in self.findings if finding.severity != "ok")
 
@@ -35,7 +41,6 @@ def doubly_robust(valuation: Valuation) -> DoublyRobust:
     values = valuation.values
     setting = valuation.setting
     fold = valuation.fold
-    t = valuation.t
     by_model = valuation.value
     if values.importance is None:
         return DoublyRobust()
@@ -49,13 +54,13 @@ def doubly_robust(valuation: Valuation) -> DoublyRobust:
 
     robust = crossfit.combined(values.doubly_robust, fold)
     rows = {
-        "value": (robust * data.sign).interval(t),
-        "gain": (robust - values.behaviour).interval(t),
+        "value": (robust * data.sign).interval(valuation.t),
+        "gain": (robust - values.behaviour).interval(valuation.t),
     }
     harmless = HARMLESS_SHARE_OF_VARIANCE * (by_model - values.behaviour).jackknife_variance
     difference = replace(robust - by_model, extra_variance=harmless)
     table = pd.DataFrame(rows).T
-    if not abs(difference.value) > WIDENING * t * difference.se:
+    if not abs(difference.value) > WIDENING * valuation.t_of_checks * difference.se:
         message = "The doubly robust value agrees with the model's."
         return DoublyRobust(
             table, effective_size, (Finding(CODE, "ok", message, "", effective_size),)
@@ -64,9 +69,13 @@ def doubly_robust(valuation: Valuation) -> DoublyRobust:
         f"The model's value, {number(data.sign * by_model.value)}, and the doubly robust one "
         "differ by more than chance. The state may miss something, such as the previous action."
     )
-    # With randomised actions that method is right whatever the model, so it takes over.
-    is_trusted = setting.replay is not None and setting.replay.tests.propensity is not None
+    # If the propensities are right, that method is right whatever the model, so it takes over.
+    assignment = setting.trial.assignment
+    is_trusted = assignment.has_random_part
     if is_trusted:
-        message += " The actions were randomised, so the figures shown are the doubly robust ones."
+        reason = "were randomised"
+        if assignment.kind == "observational":
+            reason = "follow the state, and not the subject's past"
+        message += f" The actions {reason}, so the figures shown are the doubly robust ones."
     finding = Finding(CODE, "caution", message, statistic=effective_size)
     return DoublyRobust(table, effective_size, (finding,), is_trusted)

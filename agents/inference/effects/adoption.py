@@ -17,10 +17,11 @@ from functools import partial
 import numpy as np
 
 from agents.estimating.regression import Regression
-from agents.inference.effects.comparison import Comparison, NothingToCompare, available, pooled
+from agents.inference.effects.comparison import Comparison, NothingToCompare, available
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.fixed_effects import FixedEffects, holders_of, without_history
 from agents.inference.effects.options import Options
+from agents.nuisance.periods import pooled
 from clustered_mdp.common.arrays import BoolArray, IntArray
 from clustered_mdp.common.groups import first_times, number_groups
 from clustered_mdp.common.words import counted

@@ -13,15 +13,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.inference.effects.comparison import MOST_PERIODS, Comparison, available, pooled
+from agents.inference.effects.comparison import Comparison, available
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.indirect import FEWEST_MIXED_BLOCKS
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import has_final_outcome, remaining_rewards
-from agents.inference.effects.propensities import actions_follow_state
 from agents.inference.effects.proximal import excursion_effects
-from agents.nuisance.periods import periods_of
+from agents.nuisance.periods import MAX_LEVELS, periods_of, pooled
 from agents.nuisance.propensity import recorded_propensities
+from agents.specification.assignment import actions_follow_state
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.courses import clusters_act_as_one
@@ -58,7 +58,7 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
     # Those who began together share a calendar, which matters if the arms' shares changed with it.
     everyone = everyone.with_confounding_periods()
     if not everyone.periods.any():
-        everyone = replace(everyone, periods=pooled(visits, MOST_PERIODS))
+        everyone = replace(everyone, periods=pooled(visits, MAX_LEVELS))
     overall = Estimates(rows=len(everyone.data))
     by_visit = Estimates()
     if len(everyone.labels) < 2:

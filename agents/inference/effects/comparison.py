@@ -1,10 +1,8 @@
 """A comparison: rows in which the same actions were open, with an outcome and its controls."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from agents.estimating import jackknife
@@ -12,15 +10,13 @@ from agents.estimating.arms import arm_weights
 from agents.estimating.design import Chunk
 from agents.inference.effects.indirect import Mates
 from agents.inference.effects.options import Options
-from agents.nuisance.periods import periods_of
-from agents.nuisance.propensity import has_choice
+from agents.nuisance.periods import MAX_LEVELS, periods_of, pooled
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 
-MOST_PERIODS = 60  # each is a regressor
 LEVEL = 0.05  # of the test that the shares of the actions change with time
 
 
@@ -90,14 +86,14 @@ class Comparison:
         return replace(self, mates=Mates.of(self.data, *centring(self.data)))
 
     def with_periods(self) -> "Comparison":
-        return replace(self, periods=pooled(number_groups(self.data.times), MOST_PERIODS))
+        return replace(self, periods=pooled(number_groups(self.data.times), MAX_LEVELS))
 
     def with_confounding_periods(self) -> "Comparison":
         """Periods get levels if unknown propensities change with time."""
         data = self.data
         if data.probabilities is not None:
             return self
-        periods = pooled(periods_of(data.times), MOST_PERIODS)
+        periods = pooled(periods_of(data.times), MAX_LEVELS)
         counts = np.zeros((periods.max() + 1, len(self.labels)))
         np.add.at(counts, (periods, data.actions), 1)
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(data)
@@ -153,17 +149,6 @@ class NothingToCompare(InputError):
     """The data hold no comparison of two actions."""
 
 
-def open_together(data: ClusteredDataset) -> Iterator[BoolArray]:
-    """The rows in which the same two or more actions were open, from the earliest on."""
-    kinds = np.zeros(len(data), int)
-    if data.allowed.varies:
-        kinds = number_groups(*data.allowed.at(data.states).T.astype(int))
-    for kind in pd.unique(kinds[np.argsort(data.times, kind="stable")]):
-        rows = has_choice(data) & (kinds == kind)
-        if rows.any() and np.ptp(data.actions[rows]):
-            yield rows
-
-
 def among(comparison: Comparison) -> str:
     """What tells its rows from another comparison's of the same two actions."""
     return f" (among {', '.join(comparison.labels)})"
@@ -182,8 +167,3 @@ def centring(data: ClusteredDataset) -> tuple[FloatArray, FloatArray]:
     harmonic_means = counts / np.bincount(data.actions, 1 / data.probabilities)
     centre = harmonic_means / harmonic_means.sum()
     return centre, centre[data.actions] / data.probabilities
-
-
-def pooled(index: IntArray, most: int) -> IntArray:
-    """Ordered groups, with neighbours joined if there are more than `most`."""
-    return number_groups(index * most // max(index.max() + 1, most))

@@ -4,17 +4,14 @@ No table can prove that its actions were randomised. A design's name says what t
 """
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeAlias
 
 import numpy as np
 
-from agents.inference.effects.comparison import Comparison, available, open_together
+from agents.inference.effects.comparison import available
 from agents.inference.effects.outcomes import has_final_outcome
-from agents.inference.effects.propensities import actions_follow_state
-from agents.nuisance.heterogeneity import HeterogeneityTests
-from agents.nuisance.propensity import recorded_propensities
-from agents.nuisance.residuals import Residuals
+from agents.specification.assignment import Assignment
 from clustered_mdp.common.groups import group_sums
 from clustered_mdp.data.courses import Courses
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -43,22 +40,22 @@ class Study:
     Attributes:
         data: with the dropouts' rows, and with probabilities only if they fit the actions.
         given: with the probabilities as they were recorded.
-        note: on how the probabilities were read.
         is_randomised_once: whether the user has said so.
     """
 
     data: ClusteredDataset
     given: ClusteredDataset
-    note: str
+    assignment: Assignment
     is_randomised_once: bool
 
     @staticmethod
     def of(data: ClusteredDataset, is_randomised_once: bool = False) -> "Study":
         data = given = data.with_dropouts()
-        probabilities, note = recorded_propensities(given)
+        assignment = Assignment(given, series=partial(_series_of_rewards, given))
+        probabilities = assignment.recorded.probabilities
         if probabilities is not given.probabilities:  # a copy must work out its blocks anew
             data = replace(given, probabilities=probabilities)
-        return Study(data, given, note, is_randomised_once)
+        return Study(data, given, assignment, is_randomised_once)
 
     @cached_property
     def design(self) -> DesignName:
@@ -76,6 +73,11 @@ class Study:
         if data.is_brief and (data.allowed.varies or self._by_randomisation == "micro-randomised"):
             return "SMART"
         return self._by_randomisation
+
+    @property
+    def note(self) -> str:
+        """On how the probabilities were read."""
+        return self.assignment.recorded.note
 
     @cached_property
     def has_final_outcome(self) -> bool:
@@ -118,31 +120,10 @@ class Study:
         is_typical = len(complete) >= len(lengths) / 2
         return is_typical and bool(np.mean(np.ptp(complete, axis=1) == 0) >= LEAST_BALANCED)
 
-    @cached_property
+    @property
     def _by_randomisation(self) -> DesignName:
-        data = self.data
-        if data.probabilities is not None:
-            return "micro-randomised"
-        for rows in open_together(data):
-            comparison = Comparison.of(data, rows).with_periods()
-            if actions_follow_state(comparison.data, comparison.periods):
-                return "observational panel"
-        return "observational panel" if self._tests.actions_follow_history else "micro-randomised"
-
-    @cached_property
-    def _tests(self) -> HeterogeneityTests:
-        """Of the rewards alone, since no effect rests on the next state."""
-        data = self.data
-        if (
-            self.courses.by_cluster
-        ):  # the cluster is the subject, whoever its members are at the time
-            data = data.subset(available(data))
-            blocks = data.blocks
-            rows = np.unique(blocks.index, return_index=True)[1]
-            means = blocks.spread(blocks.sums(data.rewards) / blocks.sizes)
-            data = replace(data, rewards=means, subjects=data.cluster_index).subset(rows)
-        no_states = np.broadcast_to(0.0, data.states.shape)
-        return HeterogeneityTests(Residuals.of(replace(data, next_states=no_states)))
+        is_observational = self.assignment.kind == "observational"
+        return "observational panel" if is_observational else "micro-randomised"
 
     @cached_property
     def compares_within(self) -> bool:
@@ -151,4 +132,15 @@ class Study:
             return True
         if self.design != "observational panel" or self.has_final_outcome:
             return False
-        return self._tests.subject_effects or self._tests.cluster_effects
+        return self.assignment.tests.subject_effects or self.assignment.tests.cluster_effects
+
+
+def _series_of_rewards(data: ClusteredDataset) -> ClusteredDataset:
+    """With no next states, since no effect rests on them."""
+    if data.courses().by_cluster:  # the cluster is the subject, whoever its members are
+        data = data.subset(available(data))
+        blocks = data.blocks
+        rows = np.unique(blocks.index, return_index=True)[1]
+        means = blocks.spread(blocks.sums(data.rewards) / blocks.sizes)
+        data = replace(data, rewards=means, subjects=data.cluster_index).subset(rows)
+    return replace(data, next_states=np.broadcast_to(0.0, data.states.shape))

@@ -17,13 +17,14 @@ import numpy as np
 
 from agents.estimating.design import Chunk, Design
 from agents.estimating.regression import Linearised, Regression, linear_design, regress, solve
-from agents.inference.effects.comparison import Comparison, among, available, open_together
+from agents.inference.effects.comparison import Comparison, among, available
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import remaining_rewards
-from agents.inference.effects.propensities import propensities
 from agents.inference.effects.proximal import excursion_effects
 from agents.inference.effects.ratio import of_unit_mean
+from agents.nuisance.propensity import open_together
+from agents.specification.assignment import propensities
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 

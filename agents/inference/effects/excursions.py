@@ -4,12 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from agents.inference.effects.comparison import Comparison, among, open_together
+from agents.inference.effects.comparison import Comparison, among
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import later_actions, later_rewards
 from agents.inference.effects.proximal import excursion_effects
 from agents.inference.effects.within import within_effects
+from agents.nuisance.propensity import open_together
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset

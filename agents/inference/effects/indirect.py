@@ -14,7 +14,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from agents.estimating.arms import arm_weights
+from agents.specification.assignment import go_together
 from clustered_mdp.common.arrays import BoolArray, FloatArray
+from clustered_mdp.common.findings import LEVEL
 from clustered_mdp.common.groups import less_means, n_mixed, number_groups
 from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -25,7 +27,6 @@ FEWEST_MIXED_BLOCKS = 10
 # giving nearly all of a block the same. Holding theirs fixed then leaves little to compare.
 LEAST_DISPERSION = 0.25  # the variance of a block's count, as a share of that of independent draws
 MOST_CORRELATION = 0.5  # between the actions of two mates
-CLEAR_CLUSTERING = 2.33  # standard errors: a one-sided test at the level of 0.01
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +70,6 @@ def _mean_of_mates(data: ClusteredDataset, x: FloatArray) -> FloatArray:
 
 def actions_cluster(data: ClusteredDataset) -> bool:
     """Whether mates share an action more often than others of the same time do."""
-    taken = arm_weights(data.actions, data.actions.max() + 1)
+    taken = arm_weights(data.actions, data.actions.max() + 1)[1:]
     deviations = less_means(number_groups(data.times), taken.T).T
-    products = data.blocks.sums((deviations * _mean_of_mates(data, deviations)).sum(axis=0))
-    return bool(products.sum() > CLEAR_CLUSTERING * np.linalg.norm(products))
+    return go_together(deviations.T, data.blocks.index, LEVEL)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias, get_args
 
 from agents.estimating.correlation import working_correlation
-from agents.nuisance.specification import InterferenceOption
+from agents.specification.trial import InterferenceOption
 from clustered_mdp.common.checks import unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
 

@@ -10,7 +10,7 @@ import pandas as pd
 from agents.inference.effects import wording
 from agents.inference.effects.adoption import adoption_effects
 from agents.inference.effects.arms import arm_effects, arms_are_unbalanced
-from agents.inference.effects.comparison import NothingToCompare, available, open_together
+from agents.inference.effects.comparison import NothingToCompare, available
 from agents.inference.effects.designs import ACTIONS_LAST, DesignName, Study
 from agents.inference.effects.distal import distal_effects
 from agents.inference.effects.estimates import Estimates, Intervals, as_frame
@@ -22,6 +22,7 @@ from agents.inference.effects.outcomes import remaining_rewards
 from agents.inference.effects.regimes import regime_means
 from agents.inference.effects.stages import stage_effects
 from agents.inference.outcome import with_level
+from agents.nuisance.propensity import open_together
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.findings import Finding
@@ -34,6 +35,7 @@ FEW_CLUSTERS = 10  # with fewer centres, a trial is also read with them as strat
 MOST_STRATA = 100  # each is a regressor
 TRIALS_IN_CENTRES = ("one decision", "randomised once", "SMART")
 UNFOLLOWED = "no subject followed that regime through one of its branches"
+NO_EVENTS = "no subject who followed one of these regimes had an event"
 ONE_ACTION = "Only one action was taken where there was a choice, so none can be compared."
 
 
@@ -231,12 +233,21 @@ def _sequential(study: Study, words: wording.Words) -> tuple[list[Table], Estima
         table = _table("regimes", "The embedded regimes", means, words.fill(wording.REGIMES), best)
         tables.append(replace(table, finding=best))
         pairs = words.pairs(differences)
-        tables.append(_table("differences", "Regime against regime", differences, pairs))
+        table = _table("differences", "Regime against regime", differences, pairs)
+        tables.append(replace(table, causes=_without_events(means, differences)))
     by_stage = main = stage_effects(study.data, words.options)
     if not study.has_final_outcome:
         main = excursions(study.data, words.options)
         tables += _direct(words, "The effect of one decision", main, wording.ONE_DECISION)
     return tables + _detail("By stage", by_stage, words.fill(wording.STAGES)), main
+
+
+def _without_events(means: Intervals, differences: Intervals) -> dict[str, str]:
+    """Why two regimes that were both followed have no ratio."""
+    followed = {
+        name.partition(":")[0] for name, row in means.items() if not np.isnan(row["estimate"])
+    }
+    return {pair: NO_EVENTS for pair in differences if followed.issuperset(pair.split(" vs "))}
 
 
 def _has_few_centres(study: Study) -> bool:

@@ -22,10 +22,10 @@ from agents.inference.effects.comparison import Comparison
 from agents.inference.effects.estimates import Intervals, intervals
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import remaining_rewards
-from agents.inference.effects.propensities import propensities
 from agents.inference.effects.stages import courses_of
 from agents.inference.values.regimes import embedded_regimes
 from agents.nuisance.propensity import has_choice
+from agents.specification.assignment import propensities
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import ClusteredDataset

@@ -14,11 +14,12 @@ from dataclasses import replace
 import numpy as np
 
 from agents.estimating.arms import arm_weights
-from agents.inference.effects.comparison import Comparison, among, open_together
+from agents.inference.effects.comparison import Comparison, among
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.options import Options
 from agents.inference.effects.outcomes import remaining_rewards
 from agents.inference.effects.proximal import excursion_effects
+from agents.nuisance.propensity import open_together
 from clustered_mdp.common.arrays import BoolArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 

@@ -18,7 +18,7 @@ from agents.inference.effects.options import Options, Scale
 from agents.inference.effects.outcomes import has_final_outcome
 from agents.inference.effects.primary import ONE_ACTION, Analysis, analyse
 from agents.inference.effects.wording import not_estimable
-from agents.nuisance.specification import InterferenceOption
+from agents.specification.trial import InterferenceOption
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import DataWarning, FitWarning, InputError, warn
 from clustered_mdp.common.files import PathLike

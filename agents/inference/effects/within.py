@@ -17,7 +17,7 @@ from agents.estimating.regression import Linearised, Regression, solve
 from agents.inference.effects.comparison import Comparison
 from agents.inference.effects.fixed_effects import FixedEffects, without_rounding
 from agents.inference.effects.options import Options
-from agents.nuisance.heterogeneity import LEVEL
+from agents.specification.heterogeneity import LEVEL
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, number_groups
 from clustered_mdp.data.autocorrelation import TINY, significant

@@ -117,12 +117,12 @@ def _rivals(best: str, differences: Intervals, n_regimes: int) -> str:
     n_compared = 0
     for name, row in differences.items():
         pair = name.split(" vs ")
-        if best in pair:
+        if best in pair and not np.isnan(row["lower"]):
             n_compared += 1
             if not _excludes_zero(row):
                 rivals += [regime for regime in pair if regime != best]
     if n_compared < n_regimes - 1:
-        return "Among so many, the best estimate may be so by chance."
+        return "It was not compared with every other, and may be the best by chance."
     return f"It is not clearly better than {' or '.join(rivals)}." if rivals else ""
 
 
@@ -224,7 +224,11 @@ class Words:
 
     def pairs(self, differences: Intervals) -> str:
         n_clear = sum(map(_excludes_zero, differences.values()))
-        return f"The interval excludes 0 in {n_clear} of these {len(differences)}. {PAIRS}"
+        n_known = sum(not np.isnan(row["lower"]) for row in differences.values())
+        among = (
+            f"these {n_known}" if n_known == len(differences) else f"the {n_known} that have one"
+        )
+        return f"The interval excludes 0 in {n_clear} of {among}. {PAIRS}"
 
     def indirect(self, found: Estimates) -> list[str]:
         sentences = [INDIRECT]

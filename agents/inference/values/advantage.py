@@ -26,9 +26,9 @@ from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, Values
 from agents.inference.values.functionals import Affine, jackknifed
 from agents.inference.values.occupancy import Occupancy
-from agents.nuisance.instruments import period_means
 from agents.nuisance.periods import periods_of
-from agents.nuisance.specification import Adjustment
+from agents.specification.instruments import period_means
+from agents.specification.trial import Adjustment
 from clustered_mdp.common.arrays import FloatArray, IntArray
 
 

@@ -65,7 +65,7 @@ def _allowed_probabilities(
     uniform = allowed / allowed.sum(axis=1, keepdims=True)
     if policy is None and data.allowed.varies:
         return uniform
-    probabilities = action_probabilities(policy, states, data.n_actions)
+    probabilities = action_probabilities(policy, states, data.n_actions, names=data)
     if data.allowed.varies and takes_only_action:
         is_forced = allowed.sum(axis=1) == 1
         probabilities = np.where(is_forced[:, None], uniform, probabilities)

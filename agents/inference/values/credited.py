@@ -4,8 +4,8 @@ Estimand: the expected return of a subject when everyone in their cluster follow
 Equation: the policy's value under the credited rewards, by any other estimator, plus the remainder
     that those leave out. The remainder is found by replaying the policy along the logged states,
     which gives the doses and the shares of treated mates that it would keep up.
-Assumptions: those of `agents.nuisance.interference`. The remainder is zero unless a dose changes
-    the action's own effect, and it then assumes that the policy visits much the same states.
+Assumptions: those of `agents.specification.interference`. The remainder is zero unless a dose
+    changes the action's own effect, and it then assumes that the policy visits the same states.
 """
 
 from collections.abc import Sequence
@@ -20,9 +20,9 @@ from agents.estimating.linalg import TINY
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, ValueEstimator, Values
 from agents.inference.values.functionals import jackknifed
-from agents.nuisance.interference.credit import Credit
-from agents.nuisance.interference.tests import InterferenceTests
 from agents.nuisance.periods import periods_of
+from agents.specification.interference.credit import Credit
+from agents.specification.interference.tests import InterferenceTests
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import less_means, number_groups
 

@@ -19,9 +19,9 @@ from agents.estimating.weights import StageWeights, Weights
 from agents.inference.values.choices import Choices
 from agents.inference.values.estimator import Estimate
 from agents.nuisance import censoring
-from agents.nuisance.instruments import instrumented_weights
 from agents.nuisance.propensity import PropensityModel
-from agents.nuisance.specification import Adjustment
+from agents.specification.instruments import instrumented_weights
+from agents.specification.trial import Adjustment
 from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 
 # A study's last stages may have too few rows to settle anything. These penalties, each the weight

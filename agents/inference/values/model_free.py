@@ -74,10 +74,10 @@ def first_order_gain(policy: Choices, replay: Replay) -> ModelFree | None:
 
 def _excess_weights(policy: Choices, replay: Replay) -> FloatArray | None:
     """(N,) π(A | S) / p − 1."""
-    model = replay.tests.propensity
-    data = replay.tests.data
-    if model is None:
+    if not replay.tests.assignment.has_random_part:
         return None
+    model = replay.tests.assignment.propensity
+    data = replay.tests.data
     n_actions = len(replay.arms.actions)
     excess = []
     without_chance = 0.0
@@ -104,7 +104,7 @@ def _without_shared_noise(replay: Replay) -> tuple[FloatArray, float]:
     data = replay.tests.data
     centred = replay.centred_rewards
     rewards = data.rewards if data.ends_early else centred  # an ending forfeits the mean too
-    if replay.tests.actions_cluster:  # the mates' rewards then hold the effect itself
+    if replay.tests.assignment.mates_share_actions:  # their rewards then hold the effect itself
         return rewards, 0.0
     of_mates = data.blocks.spread(data.blocks.sums(centred)) - centred
     return rewards - replay.weight_of_a_mate * of_mates, float(replay.weight_of_a_mate.mean())

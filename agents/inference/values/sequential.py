@@ -12,7 +12,6 @@ Source: Q-learning for dynamic treatment regimes (Murphy, 2005), and Jiang and L
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -26,8 +25,9 @@ from agents.inference.values.choices import Choices, choices_of, choices_of_regi
 from agents.inference.values.estimator import Estimate, Values
 from agents.inference.values.functionals import Affine, jackknifed, weighted_td_errors
 from agents.nuisance import censoring
-from agents.nuisance.propensity import PropensityModel, has_choice, recorded_propensities
-from agents.nuisance.specification import Adjustment
+from agents.nuisance.propensity import PropensityModel, has_choice
+from agents.specification.assignment import Assignment
+from agents.specification.trial import Adjustment
 from clustered_mdp.common.arrays import FloatArray, IntArray
 
 LONGEST = 30  # stages. Past it, products of estimated propensities say nothing.
@@ -40,6 +40,7 @@ class SequentialEvaluation:
     correlation: WorkingCorrelation
     units: IntArray
     adjustment: Adjustment | None
+    assignment: Assignment
 
     def values(self, policies: Sequence[Choices]) -> Values:
         design = self.design
@@ -62,7 +63,7 @@ class SequentialEvaluation:
             rows = chunk.rows
             taken = chunk.current.weights
             corrections = functionals.corrections(
-                self._propensity, weights, everyone, chunk, reached[rows]
+                self.assignment.propensity, weights, everyone, chunk, reached[rows]
             )
             found = {}
             for j, policy in enumerate(everyone):
@@ -97,26 +98,17 @@ class SequentialEvaluation:
             importance=importance,
         )
 
-    @cached_property
-    def _recorded(self) -> FloatArray | None:
-        return recorded_propensities(self.design.data).probabilities
-
-    @cached_property
-    def _propensity(self) -> PropensityModel:
-        if self.adjustment:
-            return self.adjustment.propensity
-        return PropensityModel.of(self.design.data, self.design.arms, self._recorded)
-
     def _behaviour_policy(self, states: FloatArray) -> FloatArray:
+        model = self.assignment.propensity
         probabilities = np.zeros((len(states), self.design.data.n_actions))
-        probabilities[:, self._propensity.arms.actions] = self._propensity.estimated(states).T
+        probabilities[:, model.arms.actions] = model.estimated(states).T
         return probabilities
 
     def _importance_ratios(self, policies: Sequence[Choices]) -> FloatArray:
         """(J, N): the product of π(A)/p along each episode."""
         data = self.design.data
         previous = censoring.previous_rows(data)
-        propensities = self._recorded
+        propensities = self.assignment.recorded.probabilities
         if propensities is None:
             if data.n_stages > LONGEST:
                 return np.zeros((len(policies), len(data)))

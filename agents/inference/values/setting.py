@@ -1,14 +1,17 @@
-"""One footing for the values of several policies: the same estimator, basis, weights and units."""
+"""One footing for the values of several policies: the same estimator, model, weights and units."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from agents.estimating import jackknife
 from agents.estimating.arms import Arms
+from agents.estimating.basis import Basis
 from agents.estimating.correlation import working_correlation
+from agents.estimating.decisions import Decision
 from agents.estimating.design import Design
 from agents.estimating.stages import modest_basis
 from agents.inference.values.advantage import AdvantageEvaluation
@@ -18,10 +21,12 @@ from agents.inference.values.estimator import ValueEstimator
 from agents.inference.values.fitted_q import FittedQEvaluation
 from agents.inference.values.occupancy import row_weights
 from agents.inference.values.sequential import SequentialEvaluation
-from agents.inference.values.tabular import TabularEvaluation, suits_a_table
-from agents.nuisance.instruments import panels_of
-from agents.nuisance.specification import Specification
+from agents.inference.values.tabular import TabularEvaluation
+from agents.specification.finite import NOT_FINITE, WORTH_A_TABLE, FiniteStates, ModelChoice
+from agents.specification.instruments import panels_of
+from agents.specification.trial import Adjustment, TrialDesign
 from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.policies import Policy
 
@@ -32,72 +37,125 @@ LARGE_STUDY_COEFFICIENTS = 96
 ADJUSTED_COEFFICIENTS = 32
 ADJUSTED_STUDY_COEFFICIENTS = 64
 ADJUSTED_ORDER = 2
+# Leaving a unit out of a table costs a sparse solve, about as a dense one of this size does.
+COEFFICIENTS_OF_A_TABLE = 700
+
+AS_THE_FIT = ModelChoice(True, "The fit is a table.")
+NEEDS_A_BASIS = ModelChoice(False, "A table has no stages and no instruments.")
 
 
 @dataclass(frozen=True, eq=False)
 class Setting:
+    """`units` are (N,) what the jackknife leaves out at a time."""
+
     data: ClusteredDataset
-    arms: Arms
-    estimator: ValueEstimator
-    units: IntArray  # (N,) what the jackknife leaves out at a time
+    trial: TrialDesign
+    gamma: float
+    correlation: Any
     over: str
+    model: ModelChoice
+    units: IntArray
     too_few_units: str | None  # why there can be no interval
-    replay: Replay | None  # if carry-over and spill-over were tested
 
     @staticmethod
     def of(
         data: ClusteredDataset,
-        specification: Specification,
+        trial: TrialDesign,
         gamma: float,
         correlation: Any,
         over: str,
+        fit_is_table: bool = False,
     ) -> "Setting":
-        adjustment = specification.safe
-        if adjustment and adjustment.contrast == "plain" and data.is_brief and data.kept_actions:
-            # All that it does is centre the actions, which here have no random part to centre.
-            adjustment = None
-        if adjustment is None:
-            is_large_study = data.is_brief and len(data) >= jackknife.MANY_ROWS
-            basis = modest_basis(data, LARGE_STUDY_COEFFICIENTS if is_large_study else COEFFICIENTS)
+        adjustment = _adjustment(trial, data)
+        basis = _basis(data, adjustment)
+        if data.n_stages or (adjustment and trial.needs_instruments):
+            model = NEEDS_A_BASIS
+        elif fit_is_table:
+            model = AS_THE_FIT
         else:
-            size = ADJUSTED_STUDY_COEFFICIENTS if data.n_stages else ADJUSTED_COEFFICIENTS
-            basis = modest_basis(data, size, ADJUSTED_ORDER)
-        arms = Arms.of(data)
-        n_coefficients = len(basis.orders) * len(arms)
-        units = jackknife.units(data, over, n_coefficients)
+            states = FiniteStates.of(data)
+            model = states.against_basis(basis, gamma, WORTH_A_TABLE) if states else NOT_FINITE
+
+        size = len(basis.orders) * len(Arms.of(data))
+        if model.is_table:
+            size = COEFFICIENTS_OF_A_TABLE
+        units = jackknife.units(data, over, size)
         too_few_units = jackknife.too_few(units.max() + 1, over)
         if too_few_units:  # cross-fitting still needs some
-            units = jackknife.units(data, "blocks", n_coefficients)
+            units = jackknife.units(data, "blocks", size)
+        return Setting(data, trial, gamma, correlation, over, model, units, too_few_units)
 
-        credited = specification.credited(data)
-        common = (gamma, working_correlation(correlation, "anova"), units)
-        estimator: ValueEstimator
-        if adjustment is None and suits_a_table(data, len(arms), gamma):
-            estimator = TabularEvaluation(credited, arms, *common)
+    @cached_property
+    def arms(self) -> Arms:
+        return Arms.of(self.data)
+
+    @cached_property
+    def adjustment(self) -> Adjustment | None:
+        return None if self.model.is_table else _adjustment(self.trial, self.data)
+
+    @cached_property
+    def basis(self) -> Basis:
+        return _basis(self.data, self.adjustment)
+
+    @cached_property
+    def estimator(self) -> ValueEstimator:
+        """To add an estimator, give it a line here."""
+        data = self.trial.credited(self.data)
+        common = (self.gamma, working_correlation(self.correlation, "anova"), self.units)
+        found: ValueEstimator
+        if self.model.is_table:
+            found = TabularEvaluation(data, self.arms, *common)
         else:
-            design = Design.of(credited, basis, units, panels_of(data) if adjustment else None)
+            panels = panels_of(self.data) if self.adjustment else None
+            design = Design.of(data, self.basis, self.units, panels)
             if data.n_stages:
-                estimator = SequentialEvaluation(design, *common, adjustment)
-            elif adjustment:
-                estimator = AdvantageEvaluation(design, *common, adjustment)
+                assignment = self.trial.assignment
+                found = SequentialEvaluation(design, *common, self.adjustment, assignment)
+            elif self.adjustment:
+                found = AdvantageEvaluation(design, *common, self.adjustment)
             else:
-                estimator = FittedQEvaluation(design, *common)
-        replay = None
-        if specification.interference:
-            weights = row_weights(data, gamma)
-            steps = adjustment.steps if adjustment else 0
-            replay = Replay(specification.interference, arms, weights, units, gamma, steps)
-        if replay and specification.credit:
-            estimator = CreditedEvaluation(estimator, specification.credit, replay)
-        return Setting(data, arms, estimator, units, over, too_few_units, replay)
+                found = FittedQEvaluation(design, *common)
+        if self.trial.credit:
+            return CreditedEvaluation(found, self.trial.credit, self.replay)
+        return found
+
+    @cached_property
+    def replay(self) -> Replay:
+        """It needs the tests of carry-over and spill-over."""
+        assert self.trial.interference is not None
+        weights = row_weights(self.data, self.gamma)
+        steps = self.adjustment.steps if self.adjustment else 0
+        return Replay(self.trial.interference, self.arms, weights, self.units, self.gamma, steps)
 
     def critical_value(self, level: float) -> float:
         """NaN, with a warning, where the units are too few."""
-        if self.too_few_units:
-            return jackknife.critical_value(
-                np.bincount(jackknife.units(self.data, self.over, 1)), self.over, level
-            )
-        return jackknife.critical_value(np.bincount(self.units), self.over, level)
+        units = jackknife.units(self.data, self.over, 1) if self.too_few_units else self.units
+        return jackknife.critical_value(np.bincount(units), self.over, level)
 
     def choices(self, policies: Sequence[Policy]) -> list[Choices]:
         return [choices_of(policy, self.data, self.arms) for policy in policies]
+
+    def decisions(self) -> list[Decision]:
+        model = "a table"
+        if not self.model.is_table:
+            orders = self.basis.orders
+            model = f"{counted(len(orders), 'term')}, of order {orders.max()} or less"
+        found = [Decision("Which model values the policy?", model, self.model.evidence)]
+        if self.too_few_units:
+            return found
+        return found + jackknife.decisions(self.data, self.units, self.over)
+
+
+def _adjustment(trial: TrialDesign, data: ClusteredDataset) -> Adjustment | None:
+    if trial.safe and trial.safe.contrast == "plain" and data.is_brief and data.kept_actions:
+        # All that it does is centre the actions, which here have no random part to centre.
+        return None
+    return trial.safe
+
+
+def _basis(data: ClusteredDataset, adjustment: Adjustment | None) -> Basis:
+    if adjustment:
+        size = ADJUSTED_STUDY_COEFFICIENTS if data.n_stages else ADJUSTED_COEFFICIENTS
+        return modest_basis(data, size, ADJUSTED_ORDER)
+    is_large_study = data.is_brief and len(data) >= jackknife.MANY_ROWS
+    return modest_basis(data, LARGE_STUDY_COEFFICIENTS if is_large_study else COEFFICIENTS)

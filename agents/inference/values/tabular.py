@@ -1,4 +1,4 @@
-"""Fitted Q-evaluation in a table, for a process with no end whose states are finite and many.
+"""Fitted Q-evaluation in a table, for a process with no stages whose states are finite.
 
 Estimand: a policy's expected discounted return from a subject's first state.
 Equation: V(s) = Σₐ π(a | s) Q(s, a), where Q(s, a) is the mean of R + γ V(S′) in that cell. That is
@@ -19,7 +19,7 @@ from scipy.sparse.linalg import spsolve
 
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.correlation import Exchangeable, WorkingCorrelation
-from agents.estimating.states import UNSEEN, DistinctStates, visits
+from agents.estimating.states import UNSEEN, DistinctStates
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, Values
 from agents.nuisance.outcome import availability
@@ -28,16 +28,7 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import less_means, number_groups
 from clustered_mdp.data.dataset import ClusteredDataset
 
-# With more coefficients, the dense equation and its jackknife take minutes and gigabytes.
-MOST_DENSE = 1000
-
-
-def suits_a_table(data: ClusteredDataset, n_arms: int, gamma: float) -> bool:
-    """Whether the linear terms are very many, and amount to an indicator for each state."""
-    n_terms = data.states.shape[1] + 1
-    if data.n_stages or gamma == 1 or n_terms * n_arms <= MOST_DENSE:
-        return False
-    return len(visits(data.states, np.ones(len(data), bool))) <= n_terms
+HIGHEST_GAMMA = 1 - 1e-6  # at γ = 1, a policy that never ends would leave no solution
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +83,7 @@ class TabularEvaluation:
         transitions = sparse.csc_array((weights * goes_on, (states, following)), shape)
         mean_rewards = np.bincount(states, weights * np.tile(self._rewards[kept], 2))
         identity = sparse.identity(unknown + 1, format="csc")
-        values = spsolve(identity - self.gamma * transitions, mean_rewards)
+        values = spsolve(identity - min(self.gamma, HIGHEST_GAMMA) * transitions, mean_rewards)
         first_rows = self.data.first_rows[kept[self.data.first_rows]]
         return float(values[self._states[first_rows]].mean()) if len(first_rows) else values[-1]
 

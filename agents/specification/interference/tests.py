@@ -13,20 +13,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from agents.estimating.decisions import Decision, yes_or_no
 from agents.estimating.linalg import positive_inverse
-from agents.nuisance.heterogeneity import LEVEL, HeterogeneityTests
-from agents.nuisance.interference.coefficients import (
+from agents.specification.assignment import Assignment
+from agents.specification.heterogeneity import HeterogeneityTests
+from agents.specification.interference.coefficients import (
     FUTURE,
     REWARD,
     Coefficients,
     ExposureRegression,
 )
-from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Exposures, Kind
-from agents.nuisance.propensity import PropensityModel, Recorded
-from agents.nuisance.residuals import Residuals
+from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER, Exposures, Kind
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
-from clustered_mdp.common.groups import group_sums
-from clustered_mdp.data.autocorrelation import significant, z_scores
 from clustered_mdp.data.dataset import ClusteredDataset
 
 # Each route by which an exposure may act, and the level of its test. Spill-over is seen only
@@ -68,39 +66,28 @@ class InterferenceTests:
 
     exposures: Exposures
     coefficients: Coefficients
-    propensity: PropensityModel | None  # if the actions were randomised
-    # Whether a block's actions go together. A confounder that it shares would look like spill-over.
-    actions_cluster: bool
+    assignment: Assignment
     # Whether subjects differ, and leave by how they fare. Among those who stay, earlier treatment
     # then goes with their subject effect, which looks like carry-over.
     has_selection_bias: bool
     gamma: float
 
     @staticmethod
-    def of(
-        data: ClusteredDataset,
-        residuals: Residuals,
-        tests: HeterogeneityTests,
-        recorded: Recorded,
-        gamma: float,
-    ) -> "InterferenceTests":
-        """`residuals` are those of the data. The `tests` may be of other rewards in its rows."""
+    def of(assignment: Assignment, tests: HeterogeneityTests, gamma: float) -> "InterferenceTests":
+        """The `tests` are the assignment's own, or those of other rewards in the same rows."""
+        data = assignment.data
+        residuals = assignment.tests.residuals
         exposures = Exposures(data, residuals.data, residuals.rows)
-        propensity = None
         random_parts = None
-        if recorded.probabilities is not None or not tests.actions_follow_history:
-            propensity = residuals.propensity.with_recorded(recorded.probabilities)
+        if assignment.has_random_part:
+            propensity = assignment.propensity
             of_arms = exposures.treatments_of_actions[propensity.arms.actions]
             random_parts = propensity.centred_in_pieces(data).T @ (of_arms[1:] - of_arms[0])
         regression = ExposureRegression(exposures, residuals, tests, random_parts, gamma)
-        unexplained = residuals.of_actions
-        if recorded.probabilities is not None and random_parts is not None:
-            unexplained = random_parts[residuals.rows]
         return InterferenceTests(
             exposures=exposures,
             coefficients=regression.coefficients(),
-            propensity=propensity,
-            actions_cluster=_go_together(unexplained, tests),
+            assignment=assignment,
             has_selection_bias=tests.subject_effects and tests.exits_are_selective,
             gamma=gamma,
         )
@@ -136,8 +123,8 @@ class InterferenceTests:
         Mates are treated anew at each time, so blocks do. A dose links a subject's times, but not
         subjects who were randomised apart. Many small units make a far stronger test.
         """
-        is_randomised = self.propensity is not None
-        is_by_subject = is_randomised and not self.actions_cluster
+        is_randomised = self.assignment.has_random_part
+        is_by_subject = is_randomised and not self.assignment.mates_share_actions
         if kind in CARRY_OVER and is_by_subject and self._n_subjects >= FEWEST_UNITS:
             return self.data.subject_index
         if (kind in SPILL_OVER and is_randomised) or self.data.n_clusters < FEWEST_UNITS:
@@ -189,6 +176,10 @@ class InterferenceTests:
         """The routes that fits and values allow for. The others only widen a value's interval."""
         return [route for route in self.found if self.p_value(*route) < self._level_to_act(route)]
 
+    @property
+    def is_beyond_doubt(self) -> bool:
+        return all(self.p_value(*route) < BEYOND_DOUBT for route in self.to_act_on)
+
     def _level_to_act(self, route: Route) -> float:
         """Acting on a false alarm can ruin a good policy, so the unlikely needs more evidence."""
         effects = self.effects(route, discounted=True)
@@ -208,9 +199,26 @@ class InterferenceTests:
         for route in self.to_act_on:
             if carry_over and route.kind in CARRY_OVER:
                 mask |= self.mask(*route) | self.mask("dose", route.outcome)
-            if spill_over and route.kind in SPILL_OVER and not self.actions_cluster:
+            if spill_over and route.kind in SPILL_OVER and not self.assignment.mates_share_actions:
                 mask |= self.mask(*route)
         return mask
+
+    def decision(
+        self, name: str, kinds: tuple[Kind, ...], option: str, mask: BoolArray
+    ) -> Decision:
+        """On these kinds of exposure, given the coefficients that are allowed for."""
+        routes = [Route(*route) for route in LEVELS if route[0] in kinds]
+        clearest = min(routes, key=lambda route: self.p_value(*route) / LEVELS[route])
+        p = self.p_value(*clearest)
+        evidence = "It cannot be tested in these data, or is too small to matter."
+        if p < 1:
+            bar = self._level_to_act(clearest) if clearest in self.found else LEVELS[clearest]
+            evidence = f"The clearest test has p = {p:.2g}, against a level of {bar:g}."
+        is_allowed_for = bool(mask[:, self.exposures.of_kind(*kinds)].any())
+        choice = yes_or_no(is_allowed_for)
+        if self.finds(*kinds) and not is_allowed_for:
+            choice += ", though it is seen"
+        return Decision(f"Is {name} allowed for?", choice, evidence, f'{option}="none"')
 
 
 def _hotelling(values: FloatArray, covariance: FloatArray, n_units: int) -> float:
@@ -222,11 +230,3 @@ def _hotelling(values: FloatArray, covariance: FloatArray, n_units: int) -> floa
     return float(
         special.fdtrc(size, n_units - size, t_squared * (n_units - size) / (size * (n_units - 1)))
     )
-
-
-def _go_together(actions: FloatArray, tests: HeterogeneityTests) -> bool:
-    """Whether a block's actions go together, beyond their propensities and the period."""
-    blocks = tests.data.blocks.index
-    actions = tests.net_of_periods(actions)
-    of_mates = group_sums(blocks, actions)[blocks] - actions
-    return bool(significant(z_scores(actions * of_mates, blocks), LEVEL).any())

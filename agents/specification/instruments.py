@@ -25,7 +25,7 @@ from agents.estimating.products import ByArm, Columns
 from agents.estimating.weights import Weights
 from agents.nuisance.filters import MultiStep, SerialModel
 from agents.nuisance.periods import periods_of
-from agents.nuisance.specification import Adjustment
+from agents.specification.trial import Adjustment
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.blocks import Blocks

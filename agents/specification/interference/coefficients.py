@@ -17,9 +17,9 @@ import numpy as np
 
 from agents.estimating import linalg
 from agents.estimating.correlation import Exchangeable
-from agents.nuisance.heterogeneity import HeterogeneityTests
-from agents.nuisance.interference.exposures import SPILL_OVER, Exposures
-from agents.nuisance.residuals import Residuals
+from agents.specification.heterogeneity import HeterogeneityTests
+from agents.specification.interference.exposures import SPILL_OVER, Exposures
+from agents.specification.residuals import Residuals
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, less_means
 from clustered_mdp.common.polynomials import standardisation
@@ -129,12 +129,16 @@ class ExposureRegression:
         bias = np.zeros((self._n_variables, *shape))
         kept = self._estimable
         scale = data.rewards.std()
-        for outcome, (y, counts) in enumerate(self._outcomes if len(kept) else ()):
+        for outcome, (raw, counts) in enumerate(self._outcomes if len(kept) else ()):
+            # The action stays among the controls: within a block, the mates' share is its opposite.
+            y = self._transformed(self.residuals.less_cell_means(raw)).x[:, 0]
             columns = self._full_model.counted(counts)
             errors = (y - columns.x @ columns.regress(y)) * counts
             if not self.residuals.with_noise(errors[:, None]).size:
                 continue  # the state decides this outcome, so its errors are the basis's own
             correlation = Exchangeable(method="anova").estimate(errors, data.blocks, 0)
+            if not self._is_within:
+                y = self.residuals.less_cell_effects(y, correlation)
             beta, by_row = _solve(columns, y, counts, correlation, data.blocks)
             values[outcome, kept] = scale * beta[-len(kept) :]
             influence[:, outcome, kept] = scale * by_row[:, -len(kept) :]
@@ -233,26 +237,27 @@ class ExposureRegression:
         """The reward and the value of the next state, each with 1 in the rows where it counts."""
         data = self.residuals.data
         outcomes = self.residuals.outcomes
-        reward = (self._transformed(outcomes[:, :1]).x[:, 0], np.ones(len(data)))
+        reward = (outcomes[:, :1], np.ones(len(data)))
         if not self._n_variables:
             return [reward]
         goes_on = (~data.terminals).astype(float)
         slopes = self._value_slopes(self._transformed(outcomes, by_state=False).x, goes_on)
-        future = self.gamma * outcomes[:, 1:] @ slopes
-        return [reward, (self._transformed(future[:, None]).x[:, 0], goes_on)]
+        return [reward, (self.gamma * outcomes[:, 1:] @ slopes[:, None], goes_on)]
 
     @cached_property
     def _linear_model(self) -> Columns:
         """The states, each treatment, a constant and the exposures, all entering linearly."""
         treated = self.exposures.treated[self.residuals.rows]
-        others = self._transformed(np.column_stack([treated, np.ones(len(treated))]))
+        with_constant = np.column_stack([treated, np.ones(len(treated))])
+        others = self._transformed(with_constant, by_state=False)
         return self._states.beside(others).beside(self._exposures.only(self._estimable))
 
     def _direct_effects(self) -> FloatArray:
         if not len(self._estimable):  # there is nothing to set them against
             return np.zeros(len(self.exposures.shares))
         data = self.residuals.data
-        total = np.sum([y * counts for y, counts in self._outcomes], axis=0)
+        parts = [self._transformed(y, by_state=False).x[:, 0] * n for y, n in self._outcomes]
+        total = np.sum(parts, axis=0)
         coefficients = self._linear_model.regress(total)[self._n_variables :]
         return data.rewards.std() * coefficients[: len(self.exposures.shares)]
 

@@ -5,21 +5,33 @@ from typing import NamedTuple
 
 import numpy as np
 
+from agents.estimating.decisions import Decision
+from agents.inference.scale import Scale
 from agents.inference.values.choices import Choices
 from agents.inference.values.credited import Replay
-from agents.nuisance.interference.exposures import CARRY_OVER, SPILL_OVER, Kind
-from agents.nuisance.specification import Options, Specification
+from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER, Kind
+from agents.specification.trial import Options, TrialDesign
 from clustered_mdp.common.arrays import BoolArray, FloatArray
+from clustered_mdp.common.words import in_a_list, number
+
+WIDENED = "Is an interval widened?"
+
+
+class Suspicion(NamedTuple):
+    name: str
+    option: str
+    bar: float
+
 
 # A test that just fails to find an effect has not shown that there is none. So where an effect
-# would move a gain by this many of its standard errors, the interval is widened to allow for it.
+# would move a gain by a `bar` of its standard errors, the interval is widened to allow for it.
 # The bar is lowest for spill-over at the same step, which is the hardest of the likely ones to see.
-SUSPECTED: dict[Kind, float] = {
-    "dose": 1.8,
-    "dose by action": 1.8,
-    "time by action": 1.8,
-    "mates": 1.5,
-    "earlier mates": 2.0,
+SUSPICIONS: dict[Kind, Suspicion] = {
+    "dose": Suspicion("carry-over", "carryover", 1.8),
+    "dose by action": Suspicion("carry-over", "carryover", 1.8),
+    "time by action": Suspicion("an effect that changes with time", "carryover", 1.8),
+    "mates": Suspicion("spill-over", "spillover", 1.5),
+    "earlier mates": Suspicion("spill-over", "spillover", 2.0),
 }
 # How large an effect is plausible, in standard deviations of the reward at full exposure. It keeps
 # data that say next to nothing from widening an interval without end.
@@ -27,13 +39,14 @@ PLAUSIBLE = 0.5
 
 
 class Margins(NamedTuple):
-    """How much further an interval goes on each side."""
+    """How much further an interval goes on each side, and for which kinds of exposure."""
 
     below: float = 0.0
     above: float = 0.0
+    kinds: tuple[Kind, ...] = ()
 
     def signed(self, sign: int) -> "Margins":
-        return self if sign > 0 else Margins(self.above, self.below)
+        return self if sign > 0 else self._replace(below=self.above, above=self.below)
 
     def widen(self, interval: dict[str, float]) -> dict[str, float]:
         return interval | {
@@ -41,41 +54,55 @@ class Margins(NamedTuple):
             "upper": interval["upper"] + self.above,
         }
 
+    def decisions(self, interval: str, scale: Scale) -> list[Decision]:
+        """None unless the interval of that name is widened."""
+        if not self.kinds:
+            return []
+        sides = {"below": self.below, "above": self.above}
+        amounts = [f"{number(scale.factor * by, 2)} {side}" for side, by in sides.items() if by]
+        names = in_a_list(list(dict.fromkeys(SUSPICIONS[kind].name for kind in self.kinds)))
+        options = dict.fromkeys(f'{SUSPICIONS[kind].option}="none"' for kind in self.kinds)
+        evidence = f"The data hint at {names}, too weakly to act on and too strongly to ignore."
+        choice = f"that of {interval}, by {in_a_list(amounts)} {scale.unit}"
+        return [Decision(WIDENED, choice, evidence, ", ".join(options))]
+
 
 @dataclass(frozen=True, eq=False)
-class Suspicions:
+class BiasBounds:
     """`masks` has the coefficients of each mechanism that was tested, but is left out of values."""
 
     replay: Replay
     masks: dict[Kind, BoolArray]
 
     @staticmethod
-    def of(replay: Replay, specification: Specification, options: Options) -> "Suspicions":
+    def of(replay: Replay, trial: TrialDesign, options: Options) -> "BiasBounds":
         tests = replay.tests
         kinds: list[Kind] = []
         if options.carryover == "auto":
             kinds += [*CARRY_OVER, "time by action"]
-        if options.spillover == "auto" and not tests.actions_cluster:
+        if options.spillover == "auto" and not tests.assignment.mates_share_actions:
             kinds += SPILL_OVER
         masks = {kind: tests.mask_of_kind(kind) for kind in kinds}
-        if specification.credit:
-            masks = {kind: mask & ~specification.credit.mask for kind, mask in masks.items()}
-        return Suspicions(replay, {kind: mask for kind, mask in masks.items() if mask.any()})
+        if trial.credit:
+            masks = {kind: mask & ~trial.credit.mask for kind, mask in masks.items()}
+        return BiasBounds(replay, {kind: mask for kind, mask in masks.items() if mask.any()})
 
     def margins(self, policy: Choices, other: Choices | None) -> Margins:
         """For the gain over another policy or, given None, over the behaviour."""
         if not self.masks:
             return Margins()
         changes = self.replay.totals_under(policy) - self.replay.totals_under(other)
-        shifts = [self._shift(kind, changes) for kind in self.masks]
-        return Margins(-sum(min(x, 0) for x in shifts), sum(max(x, 0) for x in shifts))
+        shifts = {kind: self._shift(kind, changes) for kind in self.masks}
+        below = -sum(min(shift, 0) for shift in shifts.values())
+        above = sum(max(shift, 0) for shift in shifts.values())
+        return Margins(below, above, tuple(kind for kind, shift in shifts.items() if shift))
 
     def _shift(self, kind: Kind, changes: FloatArray) -> float:
         """What a mechanism would add to the gain, if it is suspected, as far as is plausible."""
         tests = self.replay.tests
         mask = self.masks[kind]
         effect = self.replay.effect(mask, self.replay.leverage(changes))
-        if len(effect.influence) < 2 or abs(effect.value) <= SUSPECTED[kind] * effect.se:
+        if len(effect.influence) < 2 or abs(effect.value) <= SUSPICIONS[kind].bar * effect.se:
             return 0.0
         largest_change = np.abs(mask * changes).max()
         prior_variance = (PLAUSIBLE * tests.data.rewards.std() * largest_change) ** 2

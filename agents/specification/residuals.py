@@ -4,14 +4,17 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, cg
 
 from agents.estimating import linalg
 from agents.estimating.arms import Arms, arm_weights
+from agents.estimating.correlation import Exchangeable
 from agents.estimating.products import ByArm
 from agents.estimating.stages import basis_of_size
-from agents.nuisance.propensity import PropensityModel, has_choice, repeated_states
+from agents.estimating.states import repeated_states
+from agents.nuisance.propensity import PropensityModel, has_choice
 from clustered_mdp.common.arrays import FloatArray, IntArray
-from clustered_mdp.common.groups import less_means
+from clustered_mdp.common.groups import less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_groups, sample_rows
@@ -105,7 +108,7 @@ class Residuals:
         if data.n_stages:  # but a study's last reward is one like the others, or the only one
             counts = counts | (data.stages == data.n_stages - 1)[:, None]
             residuals[:, :1] = linalg.residuals(y[:, :1] * counts, x * counts)
-        return self.with_noise(self.less_state_means(residuals))
+        return self.with_noise(self.less_cell_means(residuals))
 
     def with_noise(self, residuals: FloatArray) -> FloatArray:
         """Only the columns that hold real noise."""
@@ -140,3 +143,28 @@ class Residuals:
     def less_state_means(self, x: FloatArray) -> FloatArray:
         """Where states repeat, what the basis misses of each can be taken out exactly."""
         return x if self._state_numbers is None else less_means(self._state_numbers, x)
+
+    def less_cell_means(self, x: FloatArray) -> FloatArray:
+        """The same for each state and action, so that no misfit of an effect is left either."""
+        if self._state_numbers is None:
+            return x
+        return less_means(number_groups(self._state_numbers, self.data.actions), x)
+
+    def less_cell_effects(self, y: FloatArray, correlation: Exchangeable) -> FloatArray:
+        """The same for the (n,) y, by generalised least squares.
+
+        A cell's plain mean holds some of its blocks' shared noise. Where mates are compared with
+        each other, that error can dwarf the rest, and would pass for spill-over.
+        """
+        if self._state_numbers is None:
+            return y
+        cells = number_groups(self._state_numbers, self.data.actions)
+        sizes = np.bincount(cells)
+
+        def scores(x: FloatArray) -> FloatArray:
+            return np.bincount(cells, correlation.solve(x, self.data.blocks)) / np.sqrt(sizes)
+
+        shape = (len(sizes), len(sizes))
+        system = LinearOperator(shape, lambda x: scores((x / np.sqrt(sizes))[cells]), dtype=float)
+        effects, _ = cg(system, scores(y), atol=linalg.TINY)
+        return y - (effects / np.sqrt(sizes))[cells]

@@ -1,4 +1,4 @@
-"""Which estimator the specification tests call for, and how to tell the user.
+"""`TrialDesign`: what the specification tests find, and which estimator that calls for.
 
 The paper's estimator is consistent if the state is Markov. Against subject and cluster effects
 there are two others. Forward orthogonal deviations ("within") need those effects to be constant.
@@ -8,21 +8,21 @@ G-estimation ("steps") needs actions that are randomised given the state, and is
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, TypeAlias, get_args
 
-from agents.nuisance.heterogeneity import HeterogeneityTests
-from agents.nuisance.interference.credit import Credit
-from agents.nuisance.interference.tests import InterferenceTests
+from agents.estimating.decisions import Decision, yes_or_no
 from agents.nuisance.propensity import (
     PropensityModel,
-    Recorded,
     propensities_vary,
-    recorded_propensities,
 )
-from agents.nuisance.residuals import Residuals
-from agents.nuisance.truncation import truncation_horizon
+from agents.specification.assignment import Assignment
+from agents.specification.heterogeneity import HeterogeneityTests
+from agents.specification.interference.credit import Credit
+from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER
+from agents.specification.interference.tests import InterferenceTests
+from agents.specification.truncation import truncation_horizon
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.stored import check_fields, stored_texts
-from clustered_mdp.common.words import counted
+from clustered_mdp.common.words import counted, in_a_list
 from clustered_mdp.data.dataset import ClusteredDataset
 
 LastingOption: TypeAlias = Literal["auto", "none", "within", "steps"]
@@ -41,6 +41,7 @@ CONFOUNDED_WITH_PERIODS = Finding(
     "All subjects get much the same action at a time, so its effect cannot be told from the "
     "calendar's. Only data in which actions differ at one time can mend that.",
 )
+METHOD = "How are actions compared?"
 NOT_RANDOMISED_ANEW = "not-randomised-anew"  # a code
 REMEDY = "Give the probabilities of the actions, if they are known, or add state variables."
 
@@ -115,79 +116,96 @@ class Adjustment:
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
-    """The policy rests on the more precise of two adjustments, and intervals on the safer one.
-
-    Both are None where the paper's estimator will do.
+class TrialDesign:
+    """What the data show of a study. It is found once, and a fit and its valuation share it.
 
     Attributes:
+        precise, safe: the policy rests on the more precise of two adjustments, and intervals on the
+            safer one. Both are None where the paper's estimator will do.
         interference: the tests for carry-over and spill-over, if they were run.
         credit: how those are allowed for, if any were found.
     """
 
+    assignment: Assignment
     lasting: Lasting = field(default_factory=Lasting)
     precise: Adjustment | None = None
     safe: Adjustment | None = None
     interference: InterferenceTests | None = None
     credit: Credit | None = None
+    decisions: tuple[Decision, ...] = ()
+
+    @staticmethod
+    def untested(data: ClusteredDataset) -> "TrialDesign":
+        """With the paper's assumptions taken on trust."""
+        return TrialDesign(Assignment(data))
+
+    @property
+    def needs_instruments(self) -> bool:
+        """Whether anything was found that a table cannot allow for, as it can for probabilities."""
+        return bool(set(self.lasting.found) - {"probabilities"}) or self.credit is not None
 
     def credited(self, data: ClusteredDataset) -> ClusteredDataset:
         """The data to fit and to value on, given those that were tested."""
         return data if self.credit is None else self.credit.data
 
+    def with_interference(self, gamma: float) -> "TrialDesign":
+        """With the estimates of carry-over and spill-over, also where they are not allowed for."""
+        if self.interference:
+            return self
+        tests = InterferenceTests.of(self.assignment, self.assignment.tests, gamma)
+        return replace(self, interference=tests)
 
-def specify(data: ClusteredDataset, gamma: float, options: Options) -> Specification:
+
+def specify(data: ClusteredDataset, gamma: float, options: Options) -> TrialDesign:
     """Run the tests and choose the estimator, unless the options have chosen it."""
+    trial = TrialDesign.untested(data)
     if options == Options():
-        return Specification()
-    tests = HeterogeneityTests(Residuals.of(data))
-    recorded = recorded_propensities(data)
-    interference = None
-    credit = None
+        return trial
+    trial = replace(trial, decisions=(trial.assignment.decision(),))
+    tests = trial.assignment.tests
     if "auto" in (options.carryover, options.spillover):
-        interference = InterferenceTests.of(data, tests.residuals, tests, recorded, gamma)
-        credit = _credit(interference, gamma, options)
-    if interference and credit:
-        # A dose looks like a subject effect that fades, so ask about those again without it.
-        tests_again = HeterogeneityTests(tests.residuals.with_rewards(credit.data.rewards))
-        again = InterferenceTests.of(data, tests.residuals, tests_again, recorded, gamma)
-        credit_again = _credit(again, gamma, options)
-        if credit_again:
-            credit = credit_again
-            interference = credit.tests
-        tests = tests_again
-    specification = Specification()
+        trial, tests = _for_interference(trial, gamma, options)
     if options.lasting != "none":
-        specification = _for_heterogeneity(data, tests, recorded, gamma, options.lasting)
-    return replace(specification, interference=interference, credit=credit)
+        trial = _for_heterogeneity(trial, tests, gamma, options.lasting)
+    return trial
 
 
-def _credit(tests: InterferenceTests, gamma: float, options: Options) -> Credit | None:
-    mask = tests.to_allow_for(options.carryover == "auto", options.spillover == "auto")
-    return Credit(tests, mask, gamma) if mask.any() else None
+def _for_interference(
+    trial: TrialDesign, gamma: float, options: Options
+) -> tuple[TrialDesign, HeterogeneityTests]:
+    """Also returns the tests of heterogeneity, on the rewards that are then fitted."""
+    wanted = (options.carryover == "auto", options.spillover == "auto")
+    tests = trial.assignment.tests
+    found = InterferenceTests.of(trial.assignment, tests, gamma)
+    if found.to_allow_for(*wanted).any():
+        found, tests = _tested_again(found, wanted)
+    mask = found.to_allow_for(*wanted)
+    decisions = list(trial.decisions)
+    if options.carryover == "auto":
+        decisions.append(found.decision("carry-over", CARRY_OVER, "carryover", mask))
+    if options.spillover == "auto":
+        decisions.append(found.decision("spill-over", SPILL_OVER, "spillover", mask))
+    credit = Credit(found, mask, gamma) if mask.any() else None
+    return replace(trial, interference=found, credit=credit, decisions=tuple(decisions)), tests
 
 
-def with_interference(
-    specification: Specification, data: ClusteredDataset, gamma: float
-) -> Specification:
-    """With the estimates of carry-over and spill-over, also where they are not allowed for."""
-    if specification.interference:
-        return specification
-    tests = HeterogeneityTests(Residuals.of(data))
-    interference = InterferenceTests.of(
-        data, tests.residuals, tests, recorded_propensities(data), gamma
-    )
-    return replace(specification, interference=interference)
+def _tested_again(
+    found: InterferenceTests, wanted: tuple[bool, bool]
+) -> tuple[InterferenceTests, HeterogeneityTests]:
+    """A dose looks like a subject effect that fades, so ask about those again without it."""
+    assignment = found.assignment
+    rewards = Credit(found, found.to_allow_for(*wanted), found.gamma).data.rewards
+    tests = HeterogeneityTests(assignment.tests.residuals.with_rewards(rewards))
+    again = InterferenceTests.of(assignment, tests, found.gamma)
+    return (again if again.to_allow_for(*wanted).any() else found), tests
 
 
 def _for_heterogeneity(
-    data: ClusteredDataset,
-    tests: HeterogeneityTests,
-    propensities: Recorded,
-    gamma: float,
-    option: LastingOption,
-) -> Specification:
-    recorded, note = propensities
+    trial: TrialDesign, tests: HeterogeneityTests, gamma: float, option: LastingOption
+) -> TrialDesign:
+    assignment = trial.assignment
+    data = assignment.data
+    recorded, note = assignment.recorded
     answers = {
         "subjects": tests.subject_effects,
         "clusters": tests.cluster_effects,
@@ -195,21 +213,23 @@ def _for_heterogeneity(
         "probabilities": recorded is not None and propensities_vary(data, recorded),
     }
     found = tuple(name for name, answer in answers.items() if answer)
+    trial = replace(trial, decisions=(*trial.decisions, *_on_answers(answers, tests, assignment)))
     cautions = [note] if recorded is None else []
     if not found and option == "auto":
-        return Specification(Lasting(message=NOTHING_FOUND, caution=" ".join(cautions)))
+        return replace(trial, lasting=Lasting(message=NOTHING_FOUND, caution=" ".join(cautions)))
 
-    propensity = tests.residuals.propensity.with_recorded(recorded)
-    precise = safe = Adjustment(propensity, tests.period_effects)
+    precise = safe = Adjustment(assignment.propensity, tests.period_effects)
     fades = False
     codes = []
     if tests.subject_effects or tests.cluster_effects or option != "auto":
-        precise, safe, caution = _against_heterogeneity(precise, tests, gamma, option)
+        precise, safe, caution = _against_heterogeneity(precise, assignment, tests, gamma, option)
         if precise.contrast == "plain":  # neither adjustment could be made
             codes.append(NOT_RANDOMISED_ANEW)
             caution = _caution_of_design(data) or caution
         cautions.append(caution)
         fades = not data.is_brief and tests.effects_fade
+        on_method = _on_method(precise, safe, assignment, _obstacle_to_within(tests), fades)
+        trial = replace(trial, decisions=(*trial.decisions, on_method))
     if tests.period_effects and tests.action_share_between_periods > MOST_BETWEEN_PERIODS:
         cautions.append(CONFOUNDED_WITH_PERIODS.message)
         codes.append(CONFOUNDED_WITH_PERIODS.code)
@@ -225,16 +245,53 @@ def _for_heterogeneity(
         caution=" ".join(cautions).strip(),
         codes=tuple(codes),
     )
-    return Specification(lasting, precise, safe)
+    return replace(trial, lasting=lasting, precise=precise, safe=safe)
+
+
+def _on_answers(
+    answers: dict[str, bool], tests: HeterogeneityTests, assignment: Assignment
+) -> list[Decision]:
+    serial = f"A score test of serial correlation in {{}} residuals, at level {tests.level:g}."
+    questions = {
+        "subjects": ("Are there subject effects?", serial.format("subjects'")),
+        "clusters": ("Are there cluster effects?", serial.format("clusters' mean")),
+        "periods": ("Are there period effects?", tests.on_periods),
+    }
+    if assignment.is_recorded:
+        questions["probabilities"] = ("Do the probabilities vary?", "As they were recorded.")
+    return [
+        Decision(question, yes_or_no(answers[name]), evidence, 'lasting="none"')
+        for name, (question, evidence) in questions.items()
+    ]
+
+
+def _on_method(
+    precise: Adjustment, safe: Adjustment, assignment: Assignment, obstacle: str, fades: bool
+) -> Decision:
+    names = {
+        "plain": "between subjects",
+        "within": "within subjects",
+        "steps": f"by G-estimation over {counted(safe.steps, 'step')}",
+    }
+    choice = names[precise.contrast]
+    if safe is not precise:
+        choice += f", and for intervals {names[safe.contrast]}"
+    facts = [
+        f"The actions have {'a' if assignment.has_random_part else 'no'} random part",
+        f"the effects {'fade' if fades else 'last'}",
+        obstacle or "subjects can be compared with themselves",
+    ]
+    option = 'lasting="steps"' if precise.contrast == "steps" else 'lasting="within"'
+    return Decision(METHOD, choice, f"{in_a_list(facts)}.", option)
 
 
 def _against_heterogeneity(
-    base: Adjustment, tests: HeterogeneityTests, gamma: float, option: str
+    base: Adjustment, assignment: Assignment, tests: HeterogeneityTests, gamma: float, option: str
 ) -> tuple[Adjustment, Adjustment, str]:
     """The precise adjustment, the safe one, and a caution on what neither can cure."""
     within = replace(base, level="within", contrast="within")
     between = replace(base, level="backward" if tests.series_are_long_enough else "plain")
-    randomised = base.propensity.recorded is not None or not tests.actions_follow_history
+    randomised = assignment.has_random_part
     obstacle = _obstacle_to_within(tests)
 
     if option == "steps" or (option == "auto" and randomised):
@@ -301,9 +358,9 @@ def _describe(
             "(unobserved heterogeneity)."
         )
     if precise.contrast == "within":
-        sentences.append("The fit compares each subject with their own later rows.")
+        sentences.append("Each subject is compared with their own later rows.")
     if safe.contrast == "steps":
-        what = "The fit rests" if precise is safe else "The intervals rest"
+        what = "The analysis rests" if precise is safe else "The intervals rest"
         sentences.append(
             f"{what} on the random part of each action, and on its effect over the next "
             f"{counted(safe.steps, 'step')} (G-estimation)."

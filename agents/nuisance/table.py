@@ -20,7 +20,7 @@ from agents.nuisance import censoring
 from agents.nuisance.outcome import availability
 from agents.nuisance.propensity import recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
-from agents.trees.shrinkage import Cells, Posterior, Shrinkage, noise_variances
+from agents.nuisance.shrinkage import Cells, Posterior, Shrinkage, noise_variances
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.common.stored import stored_array

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from agents.nuisance.heterogeneity import HeterogeneityTests
+from agents.specification.heterogeneity import HeterogeneityTests
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.autocorrelation import TINY

@@ -14,8 +14,8 @@ from functools import cached_property
 
 import numpy as np
 
-from agents.nuisance.interference.exposures import SPILL_OVER, Exposures, Term
-from agents.nuisance.interference.tests import InterferenceTests
+from agents.specification.interference.exposures import SPILL_OVER, Exposures, Term
+from agents.specification.interference.tests import InterferenceTests
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from agents.nuisance.periods import differs_by_period, periods_of
-from agents.nuisance.residuals import Residuals
+from agents.specification.residuals import Residuals
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, last_times, less_means, number_groups
 from clustered_mdp.data.autocorrelation import TINY, are_autocorrelated, significant, z_scores
@@ -64,6 +64,15 @@ class HeterogeneityTests:
         if self._state_has_clock() or self._differs_by_period(self.residuals.of_outcomes):
             return True
         return self._differs_by_period(self.residuals.of_actions)
+
+    @property
+    def on_periods(self) -> str:
+        """What `period_effects` rests on."""
+        if self.data.is_brief:
+            return "Each stage of the study has a level of its own in any case."
+        return (
+            f"F tests of outcomes and actions by period, at level {LEVEL}, and a look for a clock."
+        )
 
     def net_of_periods(self, x: FloatArray) -> FloatArray:
         return less_means(self.periods, x) if self.period_effects else x
@@ -135,7 +144,7 @@ class HeterogeneityTests:
     # Subject and cluster effects
 
     @property
-    def _level(self) -> float:
+    def level(self) -> float:
         return LEVEL_IF_CONFOUNDED if self.actions_follow_history else LEVEL
 
     def within_blocks(self, x: FloatArray) -> FloatArray:
@@ -152,7 +161,7 @@ class HeterogeneityTests:
             self.within_blocks(self.residuals.outcomes),
             self.within_blocks(self.residuals.regressors),
         )
-        return are_autocorrelated(errors, self.series, self.data.blocks.index, self._level)
+        return are_autocorrelated(errors, self.series, self.data.blocks.index, self.level)
 
     @cached_property
     def cluster_effects(self) -> bool:
@@ -161,7 +170,7 @@ class HeterogeneityTests:
         means = self._block_means(self.net_of_periods(self.residuals.of_outcomes))
         clusters = self.data.cluster_index[self._block_rows]
         series = Series.of(clusters, clusters, self.data.times[self._block_rows])
-        return are_autocorrelated(means, series, np.arange(len(means)), self._level)
+        return are_autocorrelated(means, series, np.arange(len(means)), self.level)
 
     # Whether comparisons within subjects would remove them
 

@@ -1,0 +1,136 @@
+"""One policy on one dataset. Each part is worked out once, when it is first asked for."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from agents.estimating.decisions import Decision
+from agents.inference import crossfit
+from agents.inference.checks import model_free, robustness
+from agents.inference.policies import check_compatible, dataset_for, matched
+from agents.inference.rules import Rule
+from agents.inference.valuation import Valuation
+from agents.inference.values.setting import Setting
+from agents.learner import Declaration, declaration_of, design_for, discount, td_errors
+from agents.specification.trial import InterferenceOption, LastingOption, Options, TrialDesign
+from clustered_mdp.common.arrays import FloatArray
+from clustered_mdp.common.files import PathLike
+from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.policies import Policy
+
+
+@dataclass(frozen=True, eq=False)
+class PolicyAnalysis:
+    """The fields are the arguments of `evaluate`. Unless it `is_valued`, only the fit is judged."""
+
+    policy: Policy
+    data: ClusteredDataset
+    gamma: float
+    options: Options
+    correlation: Any
+    level: float
+    over: str
+    cross_fit: bool | None
+    is_valued: bool = True
+
+    @staticmethod
+    def of(
+        policy: Policy,
+        data: ClusteredDataset | pd.DataFrame | PathLike,
+        gamma: float | None = None,
+        *,
+        level: float = 0.95,
+        over: str = "clusters",
+        cross_fit: bool | None = None,
+        correlation: Any = None,
+        lasting: LastingOption | None = None,
+        carryover: InterferenceOption = "auto",
+        spillover: InterferenceOption = "auto",
+    ) -> "PolicyAnalysis":
+        data = dataset_for(policy, data)
+        if isinstance(policy, str):
+            policy = Rule.parse(policy).on(data)
+        policy = matched(policy, data)
+        declared = declaration_of(policy)
+        if declared.training:
+            check_compatible(declared.training, data)
+        gamma = discount(declared.gamma if gamma is None else gamma, data)
+        options = Options(lasting or _lasting_for(declared), carryover, spillover)
+        if correlation is None:
+            correlation = declared.correlation or "exchangeable"
+        return PolicyAnalysis(policy, data, gamma, options, correlation, level, over, cross_fit)
+
+    # The learner
+
+    @cached_property
+    def declared(self) -> Declaration:
+        return declaration_of(self.policy)
+
+    @cached_property
+    def was_learned_here(self) -> bool:
+        """Whether it is one of our agents, and has seen these data or is not fitted yet."""
+        training = self.declared.training
+        if not self.declared.is_known:
+            return False
+        return training is None or crossfit.has_seen(training, self.data)
+
+    @property
+    def cross_fits(self) -> bool:
+        return self.was_learned_here if self.cross_fit is None else self.cross_fit
+
+    @cached_property
+    def learners_trial(self) -> TrialDesign:
+        """The design under the learner's own options, which may take more on trust."""
+        options = self.declared.options or Options()
+        gamma = self.gamma if self.declared.gamma is None else self.declared.gamma
+        if (gamma, options) == (self.gamma, self.options):
+            return self.trial
+        return design_for(self.declared, self.data, gamma, options)
+
+    @cached_property
+    def td_errors(self) -> FloatArray | None:
+        """(N,) of the learner's Q-function, if it has one."""
+        if self.declared.q_values is None or self.declared.gamma is None:
+            return None
+        data = self.learners_trial.credited(self.data)
+        return np.nan_to_num(td_errors(self.declared.q_values, data, self.declared.gamma), posinf=0)
+
+    # The value
+
+    @cached_property
+    def trial(self) -> TrialDesign:
+        found = design_for(self.declared, self.data, self.gamma, self.options)
+        return found.with_interference(self.gamma)
+
+    @cached_property
+    def _by_model(self) -> Valuation:
+        setting = Setting.of(
+            self.data, self.trial, self.gamma, self.correlation, self.over, self.declared.is_table
+        )
+        return Valuation.of(self.policy, setting, self.options, self.cross_fits, self.level)
+
+    @cached_property
+    def doubly_robust(self) -> robustness.DoublyRobust:
+        return robustness.doubly_robust(self._by_model)
+
+    @cached_property
+    def valuation(self) -> Valuation:
+        if self.doubly_robust.replaces_model:
+            return self._by_model.by_doubly_robust_method()
+        return self._by_model
+
+    @cached_property
+    def model_free(self) -> model_free.ModelFreeCheck:
+        return model_free.check(self.valuation)
+
+    def decisions(self) -> list[Decision]:
+        return [*self.trial.decisions, *self.doubly_robust.decisions, *self.valuation.decisions()]
+
+
+def _lasting_for(declared: Declaration) -> LastingOption:
+    """A value must be right even if the learner took the paper's assumptions on trust."""
+    own = declared.options.lasting if declared.options else "none"
+    return "auto" if own == "none" else own

@@ -2,13 +2,16 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/pip install --quiet --constraint constraints.txt --editable
 
-.PHONY: demo test lint test-core test-lowest docs examples
+.PHONY: demo test quick lint test-core test-lowest docs examples
 
 demo: .venv/demo
 	$(BIN)/clustered-mdp benchmark demo --out runs/demo
 
 test: .venv/all
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+quick: .venv/all
+	$(BIN)/pytest -q -n auto --maxprocesses 4 -m 'not slow'
 
 lint: .venv/all
 	$(BIN)/ruff check .

@@ -35,7 +35,7 @@ from clustered_mdp.common.exceptions import (
 from clustered_mdp.common.files import PathLike, stamp, write_json
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.sklearn_json import with_estimators_encoded
-from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.common.stored import stored_array, stored_record, stored_texts
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.far_rows import far_states
@@ -333,7 +333,9 @@ class Agent(BaseEstimator, Declares, ABC):
         self.n_actions_ = len(self.action_labels_)
         self.n_stages_ = whole_number("stages", content["stages"], least=0)
         self.doubts_ = tuple(stored_texts("doubts", content["doubts"]))
-        self._decisions = decisions.stored_decisions(content.get("decisions", []))
+        self._decisions = stored_record(
+            "decisions", content.get("decisions", []), tuple[decisions.Decision, ...]
+        )
         self._rollout = None
         shape = (2, len(self.state_names_))
         self.state_range_ = stored_array("state_range", content["state_range"], shape)

@@ -33,10 +33,10 @@ from agents.specification.interference.tests import BEYOND_DOUBT
 from clustered_mdp import ClusteredDataset, monte_carlo_value
 
 TRIAL_SEEDS = range(3000, 3080)
-OTHER_SEEDS = range(3000, 3006)
+OTHER_SEEDS = range(3000, 3004)
 POPULATIONS = (random_trials.STANDARD, random_trials.ANY_SIZE, random_trials.OTHER_DESIGNS)
-SUITE = ("frozen-lake", "taxi", "step-count", "thresholds", "spill-over", "poor-overlap")
-OUTSIDE = ("CartPole", "MountainCar", "Acrobot", "Pendulum", "CliffWalking")
+SUITE = ("frozen-lake", "step-count", "thresholds", "spill-over", "poor-overlap")
+OUTSIDE = ("CartPole", "MountainCar", "Acrobot", "Pendulum")
 OUTSIDE_GAMMA = 0.95
 EPISODES = 20  # for a true value in someone else's environment
 
@@ -106,9 +106,9 @@ HEURISTICS = {
     "graded levels for acting": Heuristic(
         TESTS + "_level_to_act",
         lambda *given: BEYOND_DOUBT,
-        lambda level, tests, route: (
-            route in tests.found
-            and (tests.p_value(*route) < level) != (tests.p_value(*route) < BEYOND_DOUBT)
+        lambda level, tests, pathway: (
+            pathway in tests.found
+            and (tests.p_value(*pathway) < level) != (tests.p_value(*pathway) < BEYOND_DOUBT)
         ),
     ),
     "bias bounds": Heuristic(VALUES + "bias_bounds.BiasBounds._shift", lambda *given: 0.0),
@@ -266,10 +266,14 @@ def scores(runs: pd.DataFrame) -> pd.Series:
 
 
 def main() -> None:
-    cases = [("random trials", name, seed) for name in POPULATIONS for seed in TRIAL_SEEDS]
     sources = {"suite": SUITE, "outside": OUTSIDE, "shapes": tuple(shapes.SHAPES)}
-    for source, names in sources.items():
-        cases += [(source, name, seed) for name in names for seed in OTHER_SEEDS]
+    cases = [
+        (source, name, seed)
+        for seed in OTHER_SEEDS
+        for source, names in sources.items()
+        for name in names
+    ]
+    cases += [("random trials", name, seed) for seed in TRIAL_SEEDS for name in POPULATIONS]
     cases += [("real", path, 0) for path in sys.argv[1:]]
     runs = gather(one_dataset, cases)
     runs.to_csv(RUNS / "ablation.csv", index=False)

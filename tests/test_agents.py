@@ -25,6 +25,7 @@ EVERY += [
 DEGREES = pytest.mark.parametrize("degree", [2, "cv", "auto"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", EVERY, ids=str)
 def test_the_contract(agent, tmp_path, capfd, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -56,6 +57,7 @@ def test_the_contract(agent, tmp_path, capfd, monkeypatch):
         agent.save("policy.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", ["heteroscedastic", "multistate"])
 @pytest.mark.parametrize(
     "options", [{"degree": 2}, {"degree": "cv"}, {}, {"phi_star": "kernel"}], ids=str
@@ -256,6 +258,7 @@ def test_policies_of_format_version_1_still_give_their_answers(name):
         np.testing.assert_allclose(agent.contrast(expected["states"], "text"), expected["contrast"])
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 @pytest.mark.parametrize("kind", DEEP)
 def test_deep_agents_learn_from_plenty_of_uncorrelated_data(kind):
@@ -268,6 +271,7 @@ def test_deep_agents_learn_from_plenty_of_uncorrelated_data(kind):
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 def test_gfqi_works_inside_d3rlpy():
     data = simulate("linear", n=30)

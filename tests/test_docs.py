@@ -31,6 +31,7 @@ def differences(shown, fresh):
     return [pair for pair in pairs if not alike(*pair)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [p for p in PAGES if "```python" in text(p)], ids=lambda p: p.name)
 def test_examples_run_and_print_what_is_shown(page, tmp_path):
     assert not differences(text(page), refreshed(page, tmp_path)), "Run `make examples`."

@@ -25,6 +25,7 @@ def leaves(content, path=()):
         yield path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["policy", "study", "scenario"])
 def test_no_damaged_number_is_taken_in(kind, trial, tmp_path):
     path, load = tmp_path / "saved.json", Scenario.load if kind == "scenario" else agents.load

@@ -44,6 +44,7 @@ def breaks(old, new):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folder", ["v1", "v2", "v3"])
 def test_every_released_name_argument_and_flag_stays(folder):
     released, today = {}, interface()
@@ -55,6 +56,7 @@ def test_every_released_name_argument_and_flag_stays(folder):
     assert not {name: why for name, old in released.items() if (why := breaks(old, today[name]))}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @pytest.mark.parametrize("release", ["0_1", "0_2", "0_3"])
 def test_a_program_written_against_a_release_still_runs(release, tmp_path, monkeypatch):
@@ -87,6 +89,7 @@ def test_a_pickled_agent_opens_whole(name, tmp_path):
     assert (agent.rho_, agent.converged_) == (pytest.approx(expected["rho"]), True)
 
 
+@pytest.mark.slow
 def test_a_pickle_opens_with_nothing_imported_first():
     path = STORED / "v1" / "splines.joblib"
     printed = python(f"import joblib; print(joblib.load({str(path)!r}).n_actions_)")

@@ -13,12 +13,12 @@ import gymnasium as gym
 from sklearn.base import BaseEstimator, clone
 
 from agents.base import Agent
-from agents.candidates.selected import Selected
+from agents.benchmark.baselines import ExtraTreesFQI, Table
+from agents.candidates.selection import Selected
 from agents.deep.adapter import D3RLPy, check_config
 from agents.deep.base import DeepAgent
 from agents.deep.baselines import BCQ
 from agents.loading import AGENTS
-from agents.trees.baselines import ExtraTreesFQI, Table
 from clustered_mdp.common.checks import refuse_unknown, unknown, whole_number
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.formats.d3rlpy import import_d3rlpy

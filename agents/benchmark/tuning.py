@@ -14,7 +14,7 @@ from clustered_mdp.common.exceptions import InputError
 
 Settings: TypeAlias = Mapping[str, Any]
 
-MOST_SETTINGS = 3
+MAX_SETTINGS = 3
 TUNING_SEED = 1_000_000  # beyond any count of seeds that could be run
 
 
@@ -27,9 +27,9 @@ def _settings_to_try(label: str, entry: Any) -> list[Settings]:
         raise InputError(
             f"{label}'s tune must be a list of settings, as in [{{'alpha': 1}}, {{}}]."
         )
-    if not 1 <= len(settings) <= MOST_SETTINGS:
+    if not 1 <= len(settings) <= MAX_SETTINGS:
         raise InputError(
-            f"Every agent may try 1 to {MOST_SETTINGS} settings, but {label} has {len(settings)}."
+            f"Every agent may try 1 to {MAX_SETTINGS} settings, but {label} has {len(settings)}."
         )
     return list(settings)
 

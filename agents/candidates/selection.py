@@ -1,26 +1,29 @@
 """`select`: which of several agents to use on one dataset, with no simulator."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from dataclasses import dataclass
+from typing import Any, Self
 
 import pandas as pd
+from sklearn.base import BaseEstimator
 
-from agents.base import Agent
+from agents.base import Agent, warn_of_data
 from agents.estimating.jackknife import Over
-from agents.inference.selection import ranking
-from agents.learner import discount
+from agents.inference.selection import Screening, ranking
+from agents.learner import discount, refitted
 from agents.linear.learners import GFQI
 from agents.nuisance import rollout
 from agents.specification.trial import InterferenceOption, LastingOption, Options
 from agents.trees.policy_tree import PolicyTree
 from agents.trees.tabular_fqi import MANY_UNSEEN, TabularFQI, share_seen_once
 from agents.trees.tree_fqi import TreeFQI
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.data.dataset import ClusteredDataset
 
 # More variables than this would hardly ever repeat by chance. If they do, they are a code for a
 # finite state, such as a one-hot one. Trees need minutes to come near what a table holds exactly.
-MOST_FREE_VARIABLES = 20
+MAX_FREE_VARIABLES = 20
 # Errors of extrapolation compound over the horizon, so planning for a shorter one can give the
 # better policy (Jiang, Kulesza, Singh and Lewis, 2015). These look 20 and 10 steps ahead.
 LOWER_DISCOUNTS = (0.95, 0.9)
@@ -89,9 +92,54 @@ def usual_candidates(data: ClusteredDataset, gamma: float) -> dict[str, Agent]:
     if not states_repeat and rollout.applies_to(data):
         lower = [each for each in LOWER_DISCOUNTS if each < gamma]
         candidates |= {f"GFQI, gamma {each}": GFQI(each) for each in lower}
-    is_a_code = states_repeat and data.states.shape[1] > MOST_FREE_VARIABLES
+    is_a_code = states_repeat and data.states.shape[1] > MAX_FREE_VARIABLES
     if not is_a_code:
         candidates |= {"TreeFQI": TreeFQI(gamma), "PolicyTree": PolicyTree(gamma)}
     if states_repeat:
         candidates["TabularFQI"] = TabularFQI(gamma)
     return candidates
+
+
+# `select` as an agent, so that a benchmark can score the choice that it makes.
+
+
+@dataclass(eq=False)
+class Selected(BaseEstimator):
+    """One of the candidates of `select(data)`, by the one-standard-error rule.
+
+    Attributes:
+        agent_: that candidate, fitted on all the data.
+    """
+
+    gamma: float = 0.9
+    folds: int = 5
+
+    def fit(self, data: ClusteredDataset) -> Self:
+        candidates = usual_candidates(data, self.gamma)
+        fitted = {name: refitted(agent, data) for name, agent in candidates.items()}
+        # Those that `select` would put last need no cross-fitting, which is most of its work.
+        screening = Screening.of(fitted, data)
+        running = {name: agent for name, agent in fitted.items() if not screening.lags(name)}
+        self.agent_ = fitted[self._choice(_distinct(running or fitted, data), data)]
+        self.converged_ = self.agent_.converged_
+        warn_of_data(self.agent_)
+        return self
+
+    def _choice(self, candidates: dict[str, Agent], data: ClusteredDataset) -> str:
+        """The earliest candidate within one standard error of the best. Smaller leads are noise."""
+        if len(candidates) == 1:
+            return next(iter(candidates))
+        ranking = select(candidates, data, self.gamma, folds=self.folds)
+        is_close = ranking["estimate"] >= -ranking["se"]
+        return next(name for name in candidates if is_close[name])
+
+    def predict(self, states: FloatArray) -> IntArray:
+        return self.agent_.predict(states)
+
+
+def _distinct(fitted: dict[str, Agent], data: ClusteredDataset) -> dict[str, Agent]:
+    """Without those that act just as an earlier one does, as a table and GFQI's own table do."""
+    first_with: dict[bytes, str] = {}
+    for name, agent in fitted.items():
+        first_with.setdefault(agent.predict(data.states).tobytes(), name)
+    return {name: fitted[name] for name in first_with.values()}

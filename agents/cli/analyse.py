@@ -59,7 +59,7 @@ def effects(
 ) -> None:
     """Estimate what the actions do to the reward, by the primary analysis of the study's design."""
     from agents.cli.terminal import LABELS, paragraphs, titled_text, wrapped
-    from agents.inference.effects.options import Options
+    from agents.inference.effects.options import EffectOptions
     from agents.inference.effects.table import primary_analysis
 
     how: dict[str, Any] = {
@@ -71,7 +71,9 @@ def effects(
         "correlation": correlation or "exchangeable",
         "over": over,
     }
-    found = primary_analysis(data, Options(**how), listed(moderator), **options.columns(table))
+    found = primary_analysis(
+        data, EffectOptions(**how), listed(moderator), **options.columns(table)
+    )
     if json:
         return echo_json(found.to_json())
     cautions = [wrapped(finding.text, LABELS[finding.severity]) for finding in found.findings]

@@ -16,7 +16,7 @@ from clustered_mdp.common.progress import stages
 
 if TYPE_CHECKING:
     from agents.base import Agent
-    from agents.inference.effects.options import Options
+    from agents.inference.effects.options import EffectOptions
     from agents.inference.effects.primary import Analysis
     from agents.inference.examination import Examination
     from clustered_mdp.data.dataset import ClusteredDataset
@@ -99,7 +99,7 @@ def fit(
 ) -> None:
     """Learn a policy from a table or a dataset, and report how far to trust it."""
     from agents.estimating.jackknife import Over
-    from agents.inference.effects.options import Options
+    from agents.inference.effects.options import EffectOptions
     from agents.inference.examination import examine
     from agents.loading import POLICY_FILE
 
@@ -107,7 +107,7 @@ def fit(
     if over not in get_args(Over):
         raise unknown("jackknife unit", over, get_args(Over))
     how: dict[str, Any] = {"over": over, "strata": strata, "spillover": spillover or "auto"}
-    of_effects = Options(randomised_once=randomised_once, **how)
+    of_effects = EffectOptions(randomised_once=randomised_once, **how)
     files = [out / POLICY_FILE, out / REPORT_FILE, out / toml.FILE] if out else []
     for file in files:
         refuse_existing(file, overwrite)
@@ -166,7 +166,7 @@ def _replace_files(
 
 
 def _analysis(
-    path: Path, columns: dict[str, Any], dataset: "ClusteredDataset", of_effects: "Options"
+    path: Path, columns: dict[str, Any], dataset: "ClusteredDataset", of_effects: "EffectOptions"
 ) -> "Analysis | None":
     """As `effects` gives it. That reads the table anew, unless the dataset has all of its rows."""
     from agents.inference.examination import analysis_of

@@ -67,7 +67,7 @@ def collect(
         cluster_size=cluster_size,
         horizon=horizon,
     )
-    behaviour: agents.Agent | str | None = policy
+    behaviour: Any = policy
     if policy is not None and policy not in scenario_of(env).behaviours:
         behaviour = agents.load(policy)
     data = clustered_mdp.collect(env, n_clusters, seed, policy=behaviour, epsilon=epsilon)

@@ -98,7 +98,7 @@ def print_results(results: "pd.DataFrame", baseline: str | None, metric: str) ->
 
 def _drawn_right_after_results(figure_path: Path) -> bool:
     from agents.benchmark.results import RESULTS_FILE
-    from agents.benchmark.store import STORE_FILE
+    from agents.benchmark.runner import STORE_FILE
 
     results_path = figure_path.with_name(RESULTS_FILE)
     if not (results_path.exists() and figure_path.with_name(STORE_FILE).exists()):

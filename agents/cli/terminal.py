@@ -8,10 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from agents.inference.effects.primary import Table
+from agents.inference.effects.primary import EffectsTable
 from agents.inference.evaluation import Evaluation
-from agents.inference.outcome import with_level
-from agents.inference.scale import Scale
+from agents.inference.scale import Scale, with_level
 from agents.inference.values.bias_bounds import WIDENED
 from agents.inference.verdict import Verdict, beside_verdict
 from agents.inference.wording import beside_the_value, headline
@@ -42,7 +41,7 @@ def table_text(table: pd.DataFrame) -> str:
     return table.rename_axis(None).to_string(float_format=cell, na_rep="n/a", col_space=10)
 
 
-def titled_text(table: Table) -> str:
+def titled_text(table: EffectsTable) -> str:
     return f"{table.heading}\n{table_text(table.shown)}\n{wrapped(table.text)}"
 
 

@@ -21,7 +21,7 @@ SHORT_HORIZON = 10  # that of γ = 0.9. Beyond it, a slow target would take thou
 TARGET_INTERVAL = 20
 TARGET_INTERVAL_WITH_ENDINGS = 60  # Q has far to grow there, and a fast target lets it run away
 DECAY_TIMES_ROWS = 20  # a prior of fixed strength, whose share of the loss falls with the rows
-MOST_DECAY = 0.007
+MAX_DECAY = 0.007
 
 
 @dataclass(eq=False, repr=False)
@@ -84,7 +84,7 @@ class DQN(DeepAgent):
         self._interval = TARGET_INTERVAL_WITH_ENDINGS if can_go_slowly else TARGET_INTERVAL
         if self.target_update_interval is not None:
             self._interval = whole_number("target_update_interval", self.target_update_interval)
-        usual_decay = min(MOST_DECAY, DECAY_TIMES_ROWS / len(data)) if self._correlation() else 0.0
+        usual_decay = min(MAX_DECAY, DECAY_TIMES_ROWS / len(data)) if self._correlation() else 0.0
         self._decay = usual_decay if self.weight_decay is None else self.weight_decay
         super()._fit(data)
 

@@ -77,7 +77,7 @@ class RowByRow(torch.nn.Module):
         return q, choices
 
 
-class Table(torch.nn.Module):
+class AllowedMask(torch.nn.Module):
     """`AllowedActions.at` in torch. Each bound is one situation's range of one state variable."""
 
     def __init__(self, allowed: AllowedActions, n_variables: int) -> None:
@@ -110,7 +110,7 @@ class Policy(torch.nn.Module):
     def __init__(self, parts: Parts) -> None:
         super().__init__()
         self.network = traced_network(parts)
-        self.table = Table(parts.allowed, len(parts.center))
+        self.table = AllowedMask(parts.allowed, len(parts.center))
         self.center = torch.nn.Buffer(torch.tensor(parts.center))
         self.scale = torch.nn.Buffer(torch.tensor(parts.scale))
         self.is_greedy = parts.is_greedy

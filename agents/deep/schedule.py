@@ -12,12 +12,12 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import LONGEST_EPISODE
 from clustered_mdp.formats.episodes import episode_rows
 
-FEWEST_STEPS = 1000  # tuned on the paper's scenarios
+MIN_STEPS = 1000  # tuned on the paper's scenarios
 HORIZONS = 2  # of backups, which leave out a share e⁻² = 14% of the discounted weight
 PASSES = 2  # over the data, after which a random batch has drawn 86% of the rows
 # Training is not drawn out without limit for a slow target or for γ near 1: the fit warns instead.
 SLOWEST_INTERVAL = 100
-MOST_STEPS_FOR_BACKUPS = 20_000  # about a minute
+MAX_STEPS_FOR_BACKUPS = 20_000  # about a minute
 
 
 def effective_horizon(data: ClusteredDataset, gamma: float) -> int:
@@ -45,7 +45,7 @@ def usual_steps(horizon: int, interval: int, n_rows: int, batch_size: int) -> in
     """Enough gradient steps both for the horizon and for the size of the data."""
     for_backups = HORIZONS * horizon * min(interval, SLOWEST_INTERVAL)
     for_rows = math.ceil(PASSES * n_rows / batch_size)
-    return max(FEWEST_STEPS, min(for_backups, MOST_STEPS_FOR_BACKUPS), for_rows)
+    return max(MIN_STEPS, min(for_backups, MAX_STEPS_FOR_BACKUPS), for_rows)
 
 
 def count_backups(n_steps: int, interval: int) -> int:

@@ -11,7 +11,7 @@ from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 
-FEWEST_UNAVAILABLE = 30  # rows. Fewer could not carry coefficients of their own.
+MIN_UNAVAILABLE = 30  # rows. Fewer could not carry coefficients of their own.
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,7 +48,7 @@ class Arms:
             allowed = allowed.within(AllowedActions.by_stage(_taken_by_stage(data)))
         actions = np.flatnonzero(counts)
         n_unavailable = 0 if data.available is None else int((~data.available).sum())
-        has_own_arm = FEWEST_UNAVAILABLE <= n_unavailable < counts[0]
+        has_own_arm = MIN_UNAVAILABLE <= n_unavailable < counts[0]
         return Arms(actions, len(actions) if has_own_arm else 0, allowed)
 
     def __len__(self) -> int:

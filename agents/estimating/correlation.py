@@ -17,9 +17,9 @@ HIGHEST = 1 - 1e-7  # keeps C invertible where subjects have no noise of their o
 HIGHEST_BETWEEN_SUBCLUSTERS = 0.999  # the same, where each subcluster has one subject
 NO_VARIANCE = 1e-24  # errors with a smaller mean square are rounding
 # With unequal blocks the moment estimator can pass 1 though subjects plainly differ. So above
-# NEARLY_ONE it may claim at most MOST_SHARPENING times less own noise than the ANOVA finds.
+# NEARLY_ONE it may claim at most MAX_SHARPENING times less own noise than the ANOVA finds.
 NEARLY_ONE = 0.9
-MOST_SHARPENING = 10
+MAX_SHARPENING = 10
 # How near a negative ρ may come to the end of its range. There the largest blocks take all the
 # weight from the others, which does harm only where blocks are unequal.
 NEAREST_IF_EQUAL = 0.99
@@ -58,7 +58,7 @@ def _by_moments(errors: Array, blocks: Blocks, n_params: float) -> float:
     rho = covariance / variance
     if rho > NEARLY_ONE:
         by_anova = max(intraclass_correlation(*blocks.variance_components(errors)), 0)
-        rho = min(rho, 1 - (1 - by_anova) / MOST_SHARPENING)
+        rho = min(rho, 1 - (1 - by_anova) / MAX_SHARPENING)
     return float(rho)
 
 

@@ -6,11 +6,8 @@ a fit or of a value is all of those decisions, in the order in which they were m
 
 from collections.abc import Iterable
 from dataclasses import astuple, dataclass, fields
-from typing import Any
 
 import pandas as pd
-
-from clustered_mdp.common.stored import check_fields
 
 
 @dataclass(frozen=True)
@@ -30,10 +27,3 @@ def yes_or_no(answer: bool) -> str:
 def as_table(decisions: Iterable[Decision]) -> pd.DataFrame:
     columns = [field.name for field in fields(Decision)]
     return pd.DataFrame(map(astuple, decisions), columns=columns, dtype=str)
-
-
-def stored_decisions(content: list[dict[str, Any]]) -> tuple[Decision, ...]:
-    decisions = tuple(Decision(**each) for each in content)
-    for decision in decisions:
-        check_fields(decision)
-    return decisions

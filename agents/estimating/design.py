@@ -21,11 +21,12 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.series import Series
 
 CHUNK = ROWS_PER_PIECE  # rows at a time, so that temporaries stay in the processor's cache
-MOST_KEPT = 2**21  # numbers. The features of a smaller design are kept from pass to pass.
+# Each chunk costs a few passes over P² sums, so it has at least this many rows for each of the P.
+MIN_CHUNK_ROWS_PER_COEFFICIENT = 8
+MAX_KEPT = 2**24  # numbers. The features of a smaller design are kept from pass to pass.
 # A study with this many rows at each stage is handed out stage by stage. Its features are then so
 # few that those of a far larger design can be kept.
 LEAST_ROWS_PER_STAGE = 2**11
-MOST_KEPT_BY_STAGE = 2**24
 
 
 def stage_means(data: ClusteredDataset, x: Array, weights: FloatArray | None = None) -> FloatArray:
@@ -58,7 +59,7 @@ class Chunk:
     @cached_property
     def features(self) -> Array:
         """(p, n): the basis at S."""
-        return self.basis(self.data.states[self.rows])
+        return self._for_products(self.basis(self.data.states[self.rows]))
 
     @cached_property
     def next_features(self) -> Array:
@@ -67,16 +68,12 @@ class Chunk:
         ended = self.data.terminals[self.rows]
         if ended.any():
             features[:, ended] = 0
-        return features
+        return self._for_products(features)
 
     @cached_property
     def current(self) -> ByArm:
         """φ(S, A)."""
-        return ByArm(arm_weights(self.arms, self.n_arms), self._for_products(self.features))
-
-    @cached_property
-    def _next_by_row(self) -> Array:
-        return self._for_products(self.next_features)
+        return ByArm(arm_weights(self.arms, self.n_arms), self.features)
 
     def _for_products(self, features: Array) -> Array:
         """Large products gather rows, which is fastest where each row's features lie together."""
@@ -84,7 +81,7 @@ class Chunk:
 
     def following(self, choices: Array) -> ByArm:
         """φ(S′, π(S′)), for a policy's choices at all N next states."""
-        return ByArm(arm_weights(choices[..., self.rows], self.n_arms), self._next_by_row)
+        return ByArm(arm_weights(choices[..., self.rows], self.n_arms), self.next_features)
 
     # The methods below give the same as those above, in whatever form is the cheapest.
 
@@ -194,7 +191,7 @@ class Design:
         size = len(basis.orders) * len(arms)
         within_limit("coefficients", size, "Lower the degree, or use fewer variables or actions.")
         rewards, center, scale = standardised_rewards(data)
-        length = CHUNK if size <= SMALL else CHUNK // 2
+        length = CHUNK if size <= SMALL else max(CHUNK // 2, MIN_CHUNK_ROWS_PER_COEFFICIENT * size)
         by_stage = split_stages and panels is None and _is_worth_splitting(data, basis)
         parts = _parts_by_stage(data, units) if by_stage else _parts(data, length, units, panels)
         taken = arms.taken(data)
@@ -210,10 +207,10 @@ class Design:
 
     @cached_property
     def _kept(self) -> list[Chunk]:
-        small = len(self.rewards) * max(len(self.basis.orders), SMALL) <= MOST_KEPT
+        small = len(self.rewards) * max(len(self.basis.orders), SMALL) <= MAX_KEPT
         if self.by_stage:
             width = cast(Staged | Grown, self.basis).lift(0).shape[1]
-            small = len(self.rewards) * width <= MOST_KEPT_BY_STAGE
+            small = len(self.rewards) * width <= MAX_KEPT
         return list(self._made()) if small else []
 
     def _made(self) -> Iterator[Chunk]:

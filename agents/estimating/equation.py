@@ -23,7 +23,7 @@ from clustered_mdp.common.groups import rows_by_group
 HELD = 2**24  # numbers in the sums of the units that are held at once
 LARGEST_DENSE_EIGENPROBLEM = 100  # past this size, finding the largest eigenvalue alone is faster
 EIGENVALUE_TOLERANCE = 1e-6  # it is only compared with 1
-MOST_RESTARTS = 30  # after which the dense method is the cheaper
+MAX_RESTARTS = 30  # after which the dense method is the cheaper
 
 Terms: TypeAlias = Callable[[Chunk], tuple[Weighted, dict[Any, Columns]]]
 """A chunk's (Q, n) W, and the columns of X and y by name."""
@@ -153,7 +153,7 @@ class Sums:
             (size, size), lambda x: linalg.lu_solve(factors, self.following @ x), dtype=float
         )
         start = np.cos(np.arange(size))  # fixed, so that the result is reproducible
-        largest, _ = eigs(update, 2, v0=start, tol=EIGENVALUE_TOLERANCE, maxiter=MOST_RESTARTS)
+        largest, _ = eigs(update, 2, v0=start, tol=EIGENVALUE_TOLERANCE, maxiter=MAX_RESTARTS)
         return float(np.abs(largest).max())
 
 

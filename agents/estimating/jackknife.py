@@ -20,11 +20,11 @@ from clustered_mdp.data.sampling import shuffled_ranks
 
 Over: TypeAlias = Literal["clusters", "blocks"]
 
-FEWEST_UNITS = 4  # with fewer, Student's t is so wide that an interval says nothing
+MIN_UNITS = 4  # with fewer, Student's t is so wide that an interval says nothing
 # Each unit costs one solve, so many units are pooled into groups. Up to CHEAP_SIZE coefficients
-# there are MOST_GROUPS, and past it fewer, so that the cost stays the same.
-MOST_GROUPS = 500
-FEWEST_GROUPS = 20
+# there are MAX_GROUPS, and past it fewer, so that the cost stays the same.
+MAX_GROUPS = 500
+MIN_GROUPS = 20
 CHEAP_SIZE = 320
 # With many rows, a second pass over them costs most. So there are only as many groups as can be
 # held at once, if that leaves enough for Student's t to be near the normal.
@@ -34,8 +34,8 @@ RIDGE = 1e-9  # on the Jacobian's diagonal, because one unit may hold all of an 
 # Student's t holds its level while the effective number of units is this share of their number.
 BALANCED = 0.7
 # The simulation for unbalanced units takes at most this many normal numbers, and this many draws.
-MOST_NORMALS = 4_000_000
-MOST_DRAWS = 50_000
+MAX_NORMALS = 4_000_000
+MAX_DRAWS = 50_000
 
 
 def units(data: ClusteredDataset, over: str, n_coefficients: int) -> IntArray:
@@ -43,10 +43,10 @@ def units(data: ClusteredDataset, over: str, n_coefficients: int) -> IntArray:
     if over not in get_args(Over):
         raise unknown("jackknife unit", over, get_args(Over))
     index = data.cluster_index if over == "clusters" else data.blocks.index
-    affordable = MOST_GROUPS * (CHEAP_SIZE / n_coefficients) ** 3
+    affordable = MAX_GROUPS * (CHEAP_SIZE / n_coefficients) ** 3
     if len(data) >= MANY_ROWS:
         affordable = min(affordable, max(HELD / (3 * n_coefficients**2), ENOUGH_GROUPS))
-    n_groups = int(np.clip(affordable, FEWEST_GROUPS, MOST_GROUPS))
+    n_groups = int(np.clip(affordable, MIN_GROUPS, MAX_GROUPS))
     if index.max() < n_groups:
         return index
     return shuffled_ranks(data, index) % n_groups
@@ -87,10 +87,10 @@ def interval(estimate: float, se: float, t: float) -> dict[str, float]:
 
 def too_few(n_units: int, over: str) -> str | None:
     """Why there can be no interval, if the units are too few."""
-    if n_units >= FEWEST_UNITS:
+    if n_units >= MIN_UNITS:
         return None
     verb = "is" if n_units == 1 else "are"
-    reason = f"Too few {over} for an interval: there {verb} {n_units}, and it takes {FEWEST_UNITS}."
+    reason = f"Too few {over} for an interval: there {verb} {n_units}, and it takes {MIN_UNITS}."
     if over == "clusters":
         reason += " If shared noise does not persist over time, use over='blocks' (--over blocks)."
     return reason
@@ -137,7 +137,7 @@ def _effective_count(sizes: IntArray) -> float:
 def _simulated_critical_value(unit_sizes: tuple[int, ...], level: float) -> float:
     """For a mean of independent normal rows, in units of these sizes."""
     sizes = np.array(unit_sizes)
-    n_draws = min(MOST_NORMALS // len(sizes), MOST_DRAWS)
+    n_draws = min(MAX_NORMALS // len(sizes), MAX_DRAWS)
     sums = np.random.default_rng(0).standard_normal((n_draws, len(sizes))) * np.sqrt(sizes)
     means = sums.sum(axis=1) / sizes.sum()
     left_out_means = (sums.sum(axis=1, keepdims=True) - sums) / (sizes.sum() - sizes)

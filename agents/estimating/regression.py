@@ -24,7 +24,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 
 # Newton's method, for outcomes of about unit size. It takes some six steps, and about 25 where a
 # level has no events, so that its coefficient runs off towards minus infinity.
-MOST_STEPS = 60
+MAX_STEPS = 60
 TOLERANCE = 1e-10  # on the mean of each standardised instrument times the residual
 LONGEST_STEP = 1.0  # the root mean square change in a log mean, past which a step overshoots
 
@@ -155,7 +155,7 @@ class _Newton:
         mean_squares = self._sums(self._at_zero, "z").current / n_rows
         tolerances = TOLERANCE * n_rows * np.sqrt(mean_squares.diagonal())
         beta = start.copy()
-        for _ in range(MOST_STEPS):
+        for _ in range(MAX_STEPS):
             with np.errstate(over="ignore", invalid="ignore"):  # a search may run away
                 sums = self._sums(total(self._design, self._terms(beta, weights)))
                 if (np.abs(sums.reward) < tolerances).all():

@@ -23,12 +23,12 @@ DECIDED_BY_STAGE = 1e-9
 # How a long study spends its features. The constant gets a quarter of them, the slopes together
 # another quarter, and higher terms the rest. The caps keep the fit's cost in step with the rows.
 PARTS_OF_WIDTH = 4
-MOST_SLOPE_COSINES = 12
+MAX_SLOPE_COSINES = 12
 WIDTH_PER_HIGHER_COSINE = 30
-MOST_HIGHER_COSINES = 4
-MOST_TERMS = 48
-MOST_ORDER = 8
-MOST_SEPARATE_SLOPES = 1000  # past this, even a brief study's stages share their coefficients
+MAX_HIGHER_COSINES = 4
+MAX_TERMS = 48
+MAX_ORDER = 8
+MAX_SEPARATE_SLOPES = 1000  # past this, even a brief study's stages share their coefficients
 
 # What a basis with no penalty needs. High orders rest on the tails, which fill slowly.
 ROWS_PER_TERM = 30
@@ -187,27 +187,27 @@ def basis_of_size(data: ClusteredDataset, width: int, highest: int = HIGHEST_ORD
     per_constant, per_slope, per_higher = (len(_stage_functions(data.n_stages, n)) for n in waves)
     spare_width = max(width - per_constant - n_slopes * per_slope, 0)
     n_terms = 1 + n_slopes + spare_width // per_higher
-    inner = graded_basis(covariates, min(n_terms, MOST_TERMS), min(highest, MOST_ORDER))
+    inner = graded_basis(covariates, min(n_terms, MAX_TERMS), min(highest, MAX_ORDER))
     return Staged(inner, data.n_stages, waves)
 
 
-def modest_basis(data: ClusteredDataset, n_coefficients: int, highest: int = MOST_ORDER) -> Basis:
+def modest_basis(data: ClusteredDataset, n_coefficients: int, highest: int = MAX_ORDER) -> Basis:
     """As many terms as the rarest action's rows can carry without a penalty."""
     arms = Arms.of(data)
     rarest = int(np.bincount(data.actions)[arms.actions].min())
     width = min(rarest // ROWS_PER_TERM, n_coefficients // len(arms))
     if rarest < ROWS_FOR_HIGH_ORDERS:
-        highest = min(highest, MOST_ORDER // 2)
+        highest = min(highest, MAX_ORDER // 2)
     return basis_of_size(data, width, highest)
 
 
 def _cosine_counts(data: ClusteredDataset, width: int, n_slopes: int) -> tuple[int, ...]:
     """For the constant, for each slope and for each higher term."""
-    if data.is_brief and n_slopes * data.n_stages * data.n_actions <= MOST_SEPARATE_SLOPES:
+    if data.is_brief and n_slopes * data.n_stages * data.n_actions <= MAX_SEPARATE_SLOPES:
         return (data.n_stages,) * 3
     wanted = (
         max(width // PARTS_OF_WIDTH, FEW_STAGES),
-        min(width // (PARTS_OF_WIDTH * n_slopes + 1), MOST_SLOPE_COSINES),
-        min(width // WIDTH_PER_HIGHER_COSINE, MOST_HIGHER_COSINES),
+        min(width // (PARTS_OF_WIDTH * n_slopes + 1), MAX_SLOPE_COSINES),
+        min(width // WIDTH_PER_HIGHER_COSINE, MAX_HIGHER_COSINES),
     )
     return tuple(int(np.clip(count, 1, data.n_stages)) for count in wanted)

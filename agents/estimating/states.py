@@ -48,6 +48,32 @@ class DistinctStates:
         return self._index.get_indexer(pd.Index(_keys(states, available)))
 
 
+@dataclass(frozen=True, eq=False)
+class Transitions:
+    """The empirical model of a finite process: each row's state, cell and next state, by number.
+
+    A table's fit, its valuation and its simulation all rest on it. A cell is a state and an action,
+    and is numbered state × actions + action. A next state may be `UNSEEN`.
+    """
+
+    seen: DistinctStates
+    state: IntArray
+    cell: IntArray
+    next_state: IntArray
+
+    @staticmethod
+    def of(data: ClusteredDataset) -> "Transitions":
+        available = availability(data.available, len(data))
+        seen = DistinctStates.among(data.states, available)
+        state = seen.find(data.states, available)
+        next_state = seen.find(data.next_states, availability(data.next_available, len(data)))
+        return Transitions(seen, state, state * data.n_actions + data.actions, next_state)
+
+
+def availability(available: BoolArray | None, n_rows: int) -> BoolArray:
+    return np.ones(n_rows, bool) if available is None else available
+
+
 def repeated_states(data: ClusteredDataset) -> IntArray | None:
     """(N,) a number for each distinct state, if there are few for the rows."""
     first_keys = _hashed(data.states[:FIRST_LOOK])

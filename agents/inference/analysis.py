@@ -13,7 +13,7 @@ from agents.inference.checks import model_free, robustness
 from agents.inference.policies import check_compatible, dataset_for, matched
 from agents.inference.rules import Rule
 from agents.inference.valuation import Valuation
-from agents.inference.values.setting import Setting
+from agents.inference.values.footing import Footing
 from agents.learner import Declaration, declaration_of, design_for, discount, td_errors
 from agents.specification.trial import InterferenceOption, LastingOption, Options, TrialDesign
 from clustered_mdp.common.arrays import FloatArray
@@ -107,10 +107,10 @@ class PolicyAnalysis:
 
     @cached_property
     def _by_model(self) -> Valuation:
-        setting = Setting.of(
+        footing = Footing.of(
             self.data, self.trial, self.gamma, self.correlation, self.over, self.declared.is_table
         )
-        return Valuation.of(self.policy, setting, self.options, self.cross_fits, self.level)
+        return Valuation.of(self.policy, footing, self.options, self.cross_fits, self.level)
 
     @cached_property
     def doubly_robust(self) -> robustness.DoublyRobust:

@@ -21,7 +21,7 @@ from agents.inference import crossfit
 from agents.inference.checks.data import data_warnings
 from agents.inference.checks.value import UNSTABLE_VALUE
 from agents.inference.policies import check_compatible
-from agents.inference.values.setting import Setting
+from agents.inference.values.footing import Footing
 from agents.inference.verdict import warn_if_withheld
 from agents.learner import QValues, declaration_of, design_for, discount
 from agents.specification.trial import Options
@@ -86,15 +86,15 @@ def gain_by_budget(
     gamma = discount(declared.gamma, data)
     trial = design_for(declared, data, gamma, Options("auto", "auto", "auto"))
     correlation = declared.correlation or "exchangeable"
-    setting = Setting.of(data, trial, gamma, correlation, over, declared.is_table)
-    t = setting.critical_value(level)
+    footing = Footing.of(data, trial, gamma, correlation, over, declared.is_table)
+    t = footing.critical_value(level)
 
     fold = None
     q_functions = [declared.q_values]
     fold_of_row = np.zeros(len(data), int)
     if crossfit.has_seen(declared.training, data):
-        fold = crossfit.folds_of_units(data, setting.units, N_FOLDS)
-        fold_of_row = fold[setting.units]
+        fold = crossfit.folds_of_units(data, footing.units, N_FOLDS)
+        fold_of_row = fold[footing.units]
         q_functions = [
             each.q_values for each in crossfit.held_out_policies(agent, data, fold_of_row)
         ]
@@ -108,11 +108,11 @@ def gain_by_budget(
         training = q if fold is None else q[~is_judged]
         thresholds = [gain_threshold(training, budget) for budget in budgets]
         remembered = Remembered(q_values)
-        choices += setting.choices([Budgeted(remembered, each) for each in (np.inf, *thresholds)])
+        choices += footing.choices([Budgeted(remembered, each) for each in (np.inf, *thresholds)])
         judged = q[is_judged & is_decision(q)]
         departures.append([within_budget(judged, each) != baselines(judged) for each in thresholds])
 
-    values = setting.estimator.values(choices)
+    values = footing.estimator.values(choices)
     findings = data_warnings(data, trial.lasting)
     warn_if_withheld([*findings, UNSTABLE_VALUE] if values.unstable else findings)
     stride = len(budgets) + 1

@@ -24,7 +24,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.policies import Policy
 
-MOST_FOLDS = 10  # each policy then has nine tenths of the data, and is much like the whole fit
+MAX_FOLDS = 10  # each policy then has nine tenths of the data, and is much like the whole fit
 # With this many rows a policy hardly improves with more, so a few folds do, at a third of the work.
 PLENTY_OF_ROWS = 100_000
 FOLDS_WITH_PLENTY = 3
@@ -42,7 +42,7 @@ def folds_of_units(data: ClusteredDataset, units: IntArray, most: int | None = N
             "One block is too few to judge a policy learned on it. Add clusters or times."
         )
     if most is None:
-        most = MOST_FOLDS if len(data) < PLENTY_OF_ROWS else FOLDS_WITH_PLENTY
+        most = MAX_FOLDS if len(data) < PLENTY_OF_ROWS else FOLDS_WITH_PLENTY
     fold = np.empty(n_units, int)
     fold[units] = shuffled_ranks(data, units) % min(n_units, most)
     return fold

@@ -10,9 +10,9 @@ import pandas as pd
 from agents.inference.analysis import PolicyAnalysis
 from agents.inference.checks.checklist import as_table, without_value
 from agents.inference.effects.comparison import NothingToCompare
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.outcomes import NoSubjectsToFollow
-from agents.inference.effects.primary import Analysis, Table
+from agents.inference.effects.primary import Analysis, EffectsTable
 from agents.inference.effects.table import primary_analysis
 from agents.inference.evaluation import Evaluation
 from agents.inference.verdict import Verdict, causes_in
@@ -82,7 +82,9 @@ def examine(agent: Policy, data: ClusteredDataset, valuing: bool = True, **how: 
     return Examination(without_value(analysis, [why_not]), None)
 
 
-def analysis_of(table: Any, is_brief: bool, options: Options, **columns: Any) -> Analysis | None:
+def analysis_of(
+    table: Any, is_brief: bool, options: EffectOptions, **columns: Any
+) -> Analysis | None:
     """What `effects` gives for a dataset or a table, with delays unless it is a brief study."""
     with ignoring(ClusteredMDPWarning), suppress(NothingToCompare):  # the verdict has said it all
         if not is_brief:
@@ -92,7 +94,7 @@ def analysis_of(table: Any, is_brief: bool, options: Options, **columns: Any) ->
     return None
 
 
-def leading_tables(analysis: Analysis | None) -> list[Table]:
+def leading_tables(analysis: Analysis | None) -> list[EffectsTable]:
     """Of a design whose owner asks first about its arms or regimes, and not about a policy."""
     if analysis is None or analysis.design not in LEAD_WITH_EFFECTS:
         return []

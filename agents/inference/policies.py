@@ -1,10 +1,12 @@
 """From what a user hands to `evaluate` to a policy and a dataset that belong together."""
 
 import os
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from agents.inference import crossfit
 from agents.learner import Declaration, Declares, Training, declaration_of, refitted
@@ -12,6 +14,7 @@ from clustered_mdp import formats
 from clustered_mdp.adapters import owner_of
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
+from clustered_mdp.common.files import PathLike
 from clustered_mdp.data.allowed import NO_DECISION, AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.schema import Schema
@@ -126,3 +129,19 @@ def check_compatible(training: Training, data: ClusteredDataset) -> None:
 
 def _horizon(n_stages: int) -> str:
     return f"a study of {n_stages} stages" if n_stages else "an endless process"
+
+
+# Telling a dataset, or a saved one, from a table that has yet to be read.
+
+
+def ready_dataset(
+    source: ClusteredDataset | pd.DataFrame | PathLike, columns: Collection[str]
+) -> ClusteredDataset | None:
+    """None for a table, which is a DataFrame, or a file for which some `columns` are named."""
+    if isinstance(source, ClusteredDataset):
+        if columns:
+            raise InputError(f"A dataset has its columns already. Leave out {', '.join(columns)}.")
+        return source
+    if columns or isinstance(source, pd.DataFrame):
+        return None
+    return ClusteredDataset.load(source)

@@ -18,9 +18,9 @@ from clustered_mdp.tables.cells import label_position
 from clustered_mdp.tables.conditions import (
     END,
     OPERATORS,
-    Comparison,
     Condition,
     Parser,
+    Relation,
     as_number,
     comparisons,
     holds,
@@ -83,7 +83,7 @@ class BoundRule:
         otherwise = np.ones(len(states), bool)
         return np.select([*is_met, otherwise], self.actions)
 
-    def _compare(self, states: FloatArray, comparison: Comparison) -> BoolArray:
+    def _compare(self, states: FloatArray, comparison: Relation) -> BoolArray:
         """Whether each state meets one comparison."""
         variable, first_column = self._find_variable(comparison.name)
         compare = OPERATORS[comparison.operator]

@@ -1,6 +1,7 @@
 """Several learners on one dataset, ranked by their cross-fitted values, with no simulator."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -9,10 +10,10 @@ from agents.estimating.jackknife import Over
 from agents.inference import crossfit
 from agents.inference.checks.data import data_warnings
 from agents.inference.checks.value import UNSTABLE_VALUE
-from agents.inference.screening import Screening
-from agents.inference.values.setting import Setting
+from agents.inference.values.footing import Footing
 from agents.inference.verdict import warn_if_withheld
-from agents.learner import Learner, declaration_of, discount
+from agents.learner import Learner, declaration_of, discount, refitted
+from agents.nuisance import rollout
 from agents.specification.trial import Options, specify
 from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError, WithheldWarning, warn
@@ -36,14 +37,14 @@ def ranking(
         gamma = declaration_of(next(iter(named.values()))).gamma
     gamma = discount(gamma, data)
     trial = specify(data, gamma, options)
-    setting = Setting.of(data, trial, gamma, correlation, over)
-    t = setting.critical_value(level)
+    footing = Footing.of(data, trial, gamma, correlation, over)
+    t = footing.critical_value(level)
 
-    fold = crossfit.folds_of_units(data, setting.units, whole_number("folds", folds, least=2))
+    fold = crossfit.folds_of_units(data, footing.units, whole_number("folds", folds, least=2))
     choices = []
     for learner in named.values():
-        choices += setting.choices(crossfit.held_out_policies(learner, data, fold[setting.units]))
-    values = setting.estimator.values(choices)
+        choices += footing.choices(crossfit.held_out_policies(learner, data, fold[footing.units]))
+    values = footing.estimator.values(choices)
     findings = data_warnings(data, trial.lasting)
     if values.unstable:
         findings.append(UNSTABLE_VALUE)
@@ -94,3 +95,52 @@ def _by_name(candidates: Mapping[str, Any] | Sequence[Any]) -> Mapping[str, Any]
                 f"The candidate {name!r} has no fit. For a fixed policy, use evaluate."
             )
     return named
+
+
+# The rollout check among several candidates: which of them fall far behind in simulation?
+#
+# Where actions add up over many steps, a cross-fitted value rests on a model of Q that a policy may
+# have outrun. The simulation needs no such model. It is too coarse to rank close rivals, so it only
+# sets aside those that lose much, against the behaviour or against another candidate.
+
+
+@dataclass(frozen=True)
+class Screening:
+    """Only our own agents are simulated, and only where the check applies.
+
+    Attributes:
+        comparisons: each one's simulated episodes against the behaviour's, by its name.
+        rivals: those that a candidate must keep up with.
+    """
+
+    comparisons: dict[str, rollout.RolloutResult]
+    rivals: tuple[rollout.RolloutResult, ...] = ()
+
+    @staticmethod
+    def of(candidates: Mapping[str, Any], data: ClusteredDataset) -> "Screening":
+        """A candidate that is not fitted on these data is judged as it would be."""
+        if not rollout.applies_to(data):
+            return Screening({})
+        rollouts = rollout.RolloutModel(data)
+        comparisons = {}
+        for name, candidate in candidates.items():
+            declared = declaration_of(candidate)
+            if declared.is_known:
+                fitted = candidate if declared.is_fitted_on(data) else refitted(candidate, data)
+                comparisons[name] = rollouts.compare(fitted.predict)
+        # A table has fitted the very noise of the empirical model, so it is no yardstick there.
+        if rollout.is_finite(data):
+            return Screening(comparisons)
+        rivals = tuple(each for each in comparisons.values() if each.passes)
+        return Screening(comparisons, rivals)
+
+    def is_harmful(self, name: str) -> bool:
+        """Whether it may be far worse than the behaviour."""
+        return name in self.comparisons and not self.comparisons[name].passes
+
+    def lags(self, name: str) -> bool:
+        """Whether it is far behind the behaviour or another candidate."""
+        if name not in self.comparisons:
+            return False
+        own = self.comparisons[name]
+        return not own.passes or any(own.is_far_behind(rival) for rival in self.rivals)

@@ -13,7 +13,7 @@ from agents.inference.scale import Scale
 from agents.inference.values.bias_bounds import WIDENED, BiasBounds, Margins
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, Values
-from agents.inference.values.setting import Setting
+from agents.inference.values.footing import Footing
 from agents.learner import Declares
 from agents.specification.trial import Options
 from clustered_mdp.adapters import owner_of
@@ -41,7 +41,7 @@ class Valuation:
     Choices are a policy's probabilities of the actions in the logged states.
     """
 
-    setting: Setting
+    footing: Footing
     options: Options
     choices: list[Choices]
     fold: IntArray | None  # of each unit
@@ -52,37 +52,37 @@ class Valuation:
 
     @staticmethod
     def of(
-        policy: Policy, setting: Setting, options: Options, cross_fit: bool, level: float
+        policy: Policy, footing: Footing, options: Options, cross_fit: bool, level: float
     ) -> "Valuation":
-        data = setting.data
-        t = setting.critical_value(level)
+        data = footing.data
+        t = footing.critical_value(level)
         fold = None
         policies = [policy]
         if cross_fit:
-            fold = crossfit.folds_of_units(data, setting.units)
-            policies = crossfit.held_out_policies(policy, data, fold[setting.units])
+            fold = crossfit.folds_of_units(data, footing.units)
+            policies = crossfit.held_out_policies(policy, data, fold[footing.units])
         elif not isinstance(owner_of(policy), Declares | BaseEstimator):
             policies = [with_steady_answers(policy, data.states, data.n_actions, N_DRAWS)]
-        choices = setting.choices(policies)
-        n_actions = len(setting.arms.actions)
+        choices = footing.choices(policies)
+        n_actions = len(footing.arms.actions)
         is_one_pick = (
             cross_fit and not np.isnan(t) and crossfit.picks_one_action(choices, n_actions)
         )
         if is_one_pick:
-            t = setting.critical_value((1 + level) / 2)
-        values = setting.estimator.values(choices)
-        return Valuation(setting, options, choices, fold, values, level, t, is_one_pick)
+            t = footing.critical_value((1 + level) / 2)
+        values = footing.estimator.values(choices)
+        return Valuation(footing, options, choices, fold, values, level, t, is_one_pick)
 
     def without_tests(self) -> "Valuation":
         """The same policies' values with the paper's assumptions taken on trust."""
-        trial = replace(self.setting.trial, precise=None, safe=None, credit=None)
-        setting = replace(self.setting, trial=trial)
-        values = setting.estimator.values(self.choices)
-        return replace(self, setting=setting, options=Options(), values=values)
+        trial = replace(self.footing.trial, precise=None, safe=None, credit=None)
+        footing = replace(self.footing, trial=trial)
+        values = footing.estimator.values(self.choices)
+        return replace(self, footing=footing, options=Options(), values=values)
 
     def by_doubly_robust_method(self) -> "Valuation":
         """Of a study: the same, with that method's values in place of the model's."""
-        regimes = self.setting.estimator.values(list(self.regimes.values())).doubly_robust
+        regimes = self.footing.estimator.values(list(self.regimes.values())).doubly_robust
         fixed = dict(zip(self.regimes, regimes, strict=True))
         values = self.values._replace(policies=list(self.values.doubly_robust), fixed=fixed)
         return replace(self, values=values)
@@ -96,23 +96,23 @@ class Valuation:
         """In each row, those of a policy that was not learned from it."""
         if self.fold is None:
             return self.choices[0]
-        fold_of_rows = self.fold[self.setting.units]
-        return crossfit.held_out_choices(self.choices, fold_of_rows, len(self.setting.arms))
+        fold_of_rows = self.fold[self.footing.units]
+        return crossfit.held_out_choices(self.choices, fold_of_rows, len(self.footing.arms))
 
     @cached_property
     def regimes(self) -> dict[str, Choices]:
-        return choices_of_regimes(self.setting.data, self.setting.arms)
+        return choices_of_regimes(self.footing.data, self.footing.arms)
 
     @cached_property
     def t_of_checks(self) -> float:
         if np.isnan(self.t):
             return self.t
         level = (1 + LEVEL_OF_CHECKS) / 2 if self.is_one_pick else LEVEL_OF_CHECKS
-        return self.setting.critical_value(level)
+        return self.footing.critical_value(level)
 
     @cached_property
     def _bias_bounds(self) -> BiasBounds:
-        return BiasBounds.of(self.setting.replay, self.setting.trial, self.options)
+        return BiasBounds.of(self.footing.replay, self.footing.trial, self.options)
 
     @cached_property
     def _margins(self) -> dict[str, Margins]:
@@ -130,7 +130,7 @@ class Valuation:
     @cached_property
     def value_interval(self) -> dict[str, float]:
         """With the reward's own sign."""
-        sign = self.setting.data.sign
+        sign = self.footing.data.sign
         return self._margins["behaviour"].signed(sign).widen((self.value * sign).interval(self.t))
 
     @cached_property
@@ -140,7 +140,7 @@ class Valuation:
         for name, other in {"behaviour": self.values.behaviour, **self.values.fixed}.items():
             gain = self._without_rounding(self.value - other).interval(self.t)
             gain = self._margins[name].widen(gain)
-            rows[name] = {"value": self.setting.data.sign * other.value} | gain
+            rows[name] = {"value": self.footing.data.sign * other.value} | gain
         return pd.DataFrame(rows).T.rename_axis("against")
 
     @cached_property
@@ -148,7 +148,7 @@ class Valuation:
         """Each fixed regime's gain over the behaviour. The intervals are Bonferroni's."""
         t = self.t
         if self.values.fixed and not np.isnan(t):
-            t = self.setting.critical_value(1 - (1 - self.level) / len(self.values.fixed))
+            t = self.footing.critical_value(1 - (1 - self.level) / len(self.values.fixed))
         rows = {}
         for name, value in self.values.fixed.items():
             gain = self._without_rounding(value - self.values.behaviour).interval(t)
@@ -156,14 +156,14 @@ class Valuation:
         return pd.DataFrame(rows).T.rename_axis("regime")
 
     def decisions(self) -> list[Decision]:
-        found = self.setting.decisions()
+        found = self.footing.decisions()
         if self.fold is not None:
             choice = f"in {self.fold.max() + 1} folds"
             evidence = "A policy flatters itself on the data that it was learned from."
             found.append(Decision("Is the value cross-fitted?", choice, evidence, "cross_fit=True"))
         if self.is_one_pick:
             found.append(ONE_PICK)
-        scale = Scale.of(self.setting.data, self.setting.gamma)
+        scale = Scale.of(self.footing.data, self.footing.gamma)
         for name, margins in self._margins.items():
             found += margins.decisions(f"the policy over {name}", scale)
         for name, margins in self._fixed_margins.items():
@@ -172,7 +172,7 @@ class Valuation:
 
     def _without_rounding(self, gain: Estimate) -> Estimate:
         """Between two policies that always agree, the gain is exactly 0."""
-        rounding = ROUNDING_OF_REWARDS * np.abs(self.setting.data.rewards).max()
+        rounding = ROUNDING_OF_REWARDS * np.abs(self.footing.data.rewards).max()
         rounding += ROUNDING_OF_VALUE * abs(self.value.value)
         if gain.extra_variance <= rounding**2:
             gain = replace(gain, extra_variance=0.0)

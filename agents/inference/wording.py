@@ -5,8 +5,7 @@ import pandas as pd
 
 from agents.inference.effects.outcomes import has_final_outcome
 from agents.inference.evaluation import Evaluation
-from agents.inference.outcome import outcome
-from agents.inference.scale import Scale
+from agents.inference.scale import Scale, outcome
 from agents.inference.verdict import Verdict
 from clustered_mdp.common.words import number
 from clustered_mdp.data.dataset import ClusteredDataset

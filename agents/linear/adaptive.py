@@ -24,7 +24,7 @@ from agents.estimating.stages import Staged, action_records, basis_of_size
 from agents.linear import gfqi
 from agents.linear.adjustment import adjusted, balanced
 from agents.linear.cells import TableFit
-from agents.linear.growth import LEVEL, MOST_COEFFICIENTS, Residuals, Search
+from agents.linear.growth import LEVEL, MAX_COEFFICIENTS, Search, Unexplained
 from agents.linear.prior import ADAPTIVE
 from agents.linear.problem import PILOT_TOLERANCE, Fit, Linearised, Problem, Settings, Solution
 from agents.nuisance import rollout
@@ -194,7 +194,7 @@ def _first_harmless(found: Fit, lower: Iterator[Rung]) -> Fit:
     """This fit if it passes the rollout check, or else the first of the lower rungs that does."""
     if not rollout.applies_to(found.data):
         return replace(found, rollout=())
-    rollouts = rollout.Rollouts(found.data)
+    rollouts = rollout.RolloutModel(found.data)
 
     def checked(candidate: Fit) -> tuple[Fit, bool]:
         finding = rollouts.finding(balanced(candidate.q, candidate.trial.credit).predict)
@@ -259,7 +259,7 @@ def _with_tailoring(basis: Staged, data: ClusteredDataset) -> Staged:
     variables = [term[0] for term in inner.terms if len(term) == 1]
     products = [pair for pair in combinations(variables, 2) if records & set(pair)]
     terms = list(dict.fromkeys(inner.terms + products))
-    if len(terms) * data.n_stages * data.n_actions > MOST_COEFFICIENTS:
+    if len(terms) * data.n_stages * data.n_actions > MAX_COEFFICIENTS:
         return basis
     return replace(basis, inner=replace(inner, terms=terms))
 
@@ -309,7 +309,7 @@ def _next_basis(pilot: Pilot, search: Search) -> Basis | None:
     problem, solution = pilot
     assert problem.system is not None
     information, weights = problem.system.information
-    left = Residuals.of(problem.design, solution, weights, pilot.errors)
+    left = Unexplained.of(problem.design, solution, weights, pilot.errors)
     return search.next_basis(left, information + solution.penalty)
 
 

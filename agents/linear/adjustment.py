@@ -9,7 +9,7 @@ from agents.estimating.design import Design
 from agents.estimating.stages import has_separate_stages
 from agents.linear import gfqi
 from agents.linear.model import QFunction
-from agents.linear.prior import Grid
+from agents.linear.prior import PriorGrid
 from agents.linear.problem import Fit, Problem
 from agents.specification.instruments import instrumented_weights, panels_of
 from agents.specification.interference.credit import Credit
@@ -19,7 +19,7 @@ from clustered_mdp.common.arrays import FloatArray
 FIRST_PASS_TOLERANCE = 1e-2  # in standard deviations of the reward
 
 
-def adjusted(pilot: Fit, adjustment: Adjustment, basis: Basis, grid: Grid | None) -> Fit:
+def adjusted(pilot: Fit, adjustment: Adjustment, basis: Basis, grid: PriorGrid | None) -> Fit:
     """A fit that allows for unobserved heterogeneity. Its variance is constant."""
     data = pilot.data
     gamma = pilot.q.gamma

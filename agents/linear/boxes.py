@@ -21,7 +21,7 @@ N_CUTS = N_BINS - 1
 # The sides of two conditions in a pair's shapes: four corners, and then "both or neither".
 CORNERS = tuple(product((True, False), repeat=2))
 N_PAIR_SHAPES = (len(CORNERS) + 1) * N_CUTS**2
-FEWEST_ROWS = 20  # on either side of an edge, so that a score is about normal
+MIN_ROWS = 20  # on either side of an edge, so that a score is about normal
 SMOOTH_ORDER = 3  # the basis is taken to explain a variable up to this order, and a pair up to 2
 LEAST_VARIANCE = 0.5  # in rows. With less, an arm has no rows on one side.
 RIDGE = 1e-6  # for the powers of a variable with few values
@@ -67,7 +67,8 @@ class Bins:
 
 def _cuts(ordered: FloatArray) -> FloatArray:
     """The middles of the gaps between distinct values that lie nearest to the quantiles."""
-    gaps = np.flatnonzero(ordered[1:] > ordered[:-1]) + 1
+    gaps = np.flatnonzero(ordered[1:] > ordered[:-1])
+    gaps += 1
     if len(gaps) > N_CUTS:
         quantiles = np.arange(1, N_BINS) * len(ordered) / N_BINS
         after = np.searchsorted(gaps, quantiles).clip(1, len(gaps) - 1)
@@ -165,7 +166,7 @@ def _best(
 
     inside = sizes.sum(axis=1)
     outside = counts.sum(axis=(1, 2))[:, None] - inside
-    is_large_enough = np.minimum(inside, outside) >= FEWEST_ROWS
+    is_large_enough = np.minimum(inside, outside) >= MIN_ROWS
     levels = np.zeros(inside.shape)
     contrasts = np.zeros(inside.shape)
     for n_terms in (1, smooth.shape[1]):

@@ -74,14 +74,14 @@ def cell_frequencies(cells: CellIntervals, states: FloatArray) -> FloatArray:
 
 
 @dataclass(frozen=True, eq=False)
-class Habits:
+class BehaviourPolicy:
     """The behaviour's propensities as a function of the state, which a policy file can hold."""
 
     model: PropensityModel
 
     @staticmethod
-    def of(data: ClusteredDataset, arms: Arms) -> "Habits":
-        return Habits(PropensityModel.of(data, arms, recorded=None))
+    def of(data: ClusteredDataset, arms: Arms) -> "BehaviourPolicy":
+        return BehaviourPolicy(PropensityModel.of(data, arms, recorded=None))
 
     def frequencies(self, states: FloatArray, n_actions: int) -> FloatArray:
         frequencies = np.zeros((len(states), n_actions))
@@ -92,8 +92,8 @@ class Habits:
         return {"basis": self.model.basis.to_json(), "coefficients": self.model.coefficients}
 
     @staticmethod
-    def from_json(content: dict[str, Any], arms: Arms) -> "Habits":
+    def from_json(content: dict[str, Any], arms: Arms) -> "BehaviourPolicy":
         basis = basis_from_json(content["basis"])
         shape = (len(arms.actions), len(basis.orders))
         coefficients = stored_array("coefficients", content["coefficients"], shape)
-        return Habits(PropensityModel(basis, coefficients, arms, None))
+        return BehaviourPolicy(PropensityModel(basis, coefficients, arms, None))

@@ -19,7 +19,7 @@ from agents.estimating.states import UNSEEN
 from agents.linear.intervals import interval_table
 from agents.linear.problem import Settings
 from agents.nuisance.shared_noise import random_effects
-from agents.nuisance.table import Table, TabularModel
+from agents.nuisance.table import QTable, TabularModel
 from agents.specification.finite import ModelChoice
 from agents.specification.trial import TrialDesign
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
@@ -44,7 +44,7 @@ CANNOT_ALLOW = (
 class TableQ:
     """A table that acts as a `QFunction` does."""
 
-    table: Table
+    table: QTable
     arms: Arms
     gamma: float
 
@@ -68,7 +68,7 @@ class TableQ:
     def from_json(
         content: dict[str, Any], gamma: float, n_variables: int, n_actions: int
     ) -> "TableQ":
-        table = Table.from_json(content["table"], n_variables, n_actions)
+        table = QTable.from_json(content["table"], n_variables, n_actions)
         return TableQ(table, Arms.from_json(content["arms"], n_actions), gamma)
 
 

@@ -23,7 +23,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 
 COEFFICIENTS = 64  # a mean contrast needs no detail
 ADJUSTED_COEFFICIENTS = 32  # instruments are weaker, and carry fewer
-FEWEST_CLUSTERS = 10  # with fewer, the jackknife leaves out blocks
+MIN_CLUSTERS = 10  # with fewer, the jackknife leaves out blocks
 ROUNDING = 1e-6  # of the reward's standard deviation
 
 
@@ -49,9 +49,9 @@ def against_fqi(
         .any()
     ):
         return [Finding("precision", "ok", about_rho)]
-    over = "clusters" if data.n_clusters >= FEWEST_CLUSTERS or adjustment else "blocks"
+    over = "clusters" if data.n_clusters >= MIN_CLUSTERS or adjustment else "blocks"
     units = jackknife.units(data, over, correlated.q.aliased.size)
-    if units.max() + 1 < jackknife.FEWEST_UNITS or len(correlated.q.arms.actions) == 1:
+    if units.max() + 1 < jackknife.MIN_UNITS or len(correlated.q.arms.actions) == 1:
         return [
             Finding("precision", "ok", f"{about_rho} The data are too few to compare with FQI.")
         ]

@@ -16,7 +16,7 @@ from clustered_mdp.common.arrays import FloatArray
 REACH = 2  # bins that a threshold on one variable may move at a time
 # A score's weights and threshold depend on each other, so they are moved in turn, several times.
 SWEEPS = 3
-MOST_TURN = 0.3  # at a time, for a weight, with both the score and its variable standardised
+MAX_TURN = 0.3  # at a time, for a weight, with both the score and its variable standardised
 
 
 class Evidence(NamedTuple):
@@ -77,7 +77,7 @@ def _turned(
     center = states[:, variable].mean()
     lever = states[:, variable] - center
     distance = condition.threshold - condition.values(states)
-    can_cross = np.abs(distance) * lever.std() < MOST_TURN * distance.std() * np.abs(lever)
+    can_cross = np.abs(distance) * lever.std() < MAX_TURN * distance.std() * np.abs(lever)
     # A row changes sides as the change of the weight passes its distance over its lever.
     lever = lever[can_cross]
     gains = -np.sign(lever) * gains_if_below[can_cross]

@@ -32,7 +32,7 @@ from agents.estimating.basis import Basis
 from agents.estimating.decisions import Decision, yes_or_no
 from agents.estimating.equation import Sums
 from agents.linear import phi_star, variance
-from agents.linear.prior import Grid
+from agents.linear.prior import PriorGrid
 from agents.linear.problem import COSTLY, Fit, Linearised, Problem, Settings, Solution
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -56,7 +56,9 @@ PILOT_WORK = 100 * COSTLY
 PILOT_ROUNDS = (10, 400)
 
 
-def fit(data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None = None) -> Fit:
+def fit(
+    data: ClusteredDataset, basis: Basis, settings: Settings, grid: PriorGrid | None = None
+) -> Fit:
     """The paper's estimator in this basis, under a prior if there is a `grid`."""
     problem = Problem.of(data, basis, settings, grid)
     pilot = solve(problem, problem.first_step())

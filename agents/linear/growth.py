@@ -28,7 +28,7 @@ from agents.estimating.grown import (
 )
 from agents.estimating.linalg import TINY
 from agents.estimating.products import ByArm, Columns, Weighted
-from agents.estimating.stages import MOST_ORDER, Staged, covariates_of
+from agents.estimating.stages import MAX_ORDER, Staged, covariates_of
 from agents.estimating.weights import Weights
 from agents.linear import boxes, edges
 from agents.linear.boxes import Bins, Scored, Screen
@@ -39,24 +39,24 @@ from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
 # The basis grows to at most these, but has room for some terms also where the first is past them.
-MOST_COEFFICIENTS = 512
+MAX_COEFFICIENTS = 512
 ROWS_PER_COEFFICIENT = 20
 LEAST_ROOM = 10
-MOST_BOXES = 32  # each has edges to place. Errors that call for more are no matter of thresholds.
-MOST_CONDITIONS = 3
-MOST_PAIRS = 1500  # products of two variables that are worth testing: those of 55 variables
-MOST_BOX_VARIABLES = 16  # of more variables, only the most promising are paired in boxes
+MAX_BOXES = 32  # each has edges to place. Errors that call for more are no matter of thresholds.
+MAX_CONDITIONS = 3
+MAX_PAIRS = 1500  # products of two variables that are worth testing: those of 55 variables
+MAX_BOX_VARIABLES = 16  # of more variables, only the most promising are paired in boxes
 LEVEL = 0.01  # at most this is the probability that a family of terms passes for nothing
 PROMISING = 0.75  # a rough statistic must reach this share of its critical value for the exact test
 LEAST_WEIGHT = 0.2  # of the largest standardised slope, for a variable to count in a score
 CHOICES_PER_WEIGHT = 4.0  # raises the critical value by more than a weight gains on noise
-MOST_NOMINEES = 24  # boxes in one round
+MAX_NOMINEES = 24  # boxes in one round
 LEAST_VARIANCE = 1e-6  # of a stage's errors, as a share of the largest
-MOST_GROUPS = 2**14  # more subjects are pooled, which leaves the variance of a sum as it is
+MAX_GROUPS = 2**14  # more subjects are pooled, which leaves the variance of a sum as it is
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
+class Unexplained:
     """What a solution leaves unexplained."""
 
     design: Design
@@ -67,12 +67,14 @@ class Residuals:
     variance: float
 
     @staticmethod
-    def of(design: Design, solution: Solution, weights: Weights, errors: FloatArray) -> "Residuals":
+    def of(
+        design: Design, solution: Solution, weights: Weights, errors: FloatArray
+    ) -> "Unexplained":
         weighted = np.empty(len(errors))
         for chunk in design.chunks():
             weighted[chunk.rows] = weights.solve(errors[None, chunk.rows], chunk)[0]
         variance = Weights.variance(weights, errors, solution.n_params)
-        return Residuals(design, solution.beta, weights, errors, weighted, variance)
+        return Unexplained(design, solution.beta, weights, errors, weighted, variance)
 
     @cached_property
     def expected_squares(self) -> FloatArray:
@@ -125,7 +127,7 @@ class Search:
         self._n_arms = n_arms
         width = len(first.orders)
         affordable = len(data) // (ROWS_PER_COEFFICIENT * n_arms)
-        self._room = min(max(MOST_COEFFICIENTS // n_arms - width, LEAST_ROOM), affordable)
+        self._room = min(max(MAX_COEFFICIENTS // n_arms - width, LEAST_ROOM), affordable)
 
         polynomials = polynomials_of(first)
         self._variables = [term[0] for term in polynomials.terms if len(term) == 1]
@@ -143,7 +145,7 @@ class Search:
     def _bins(self) -> Bins:
         return Bins.of(self._data.states)
 
-    def next_basis(self, left: Residuals, information: FloatArray) -> Basis | None:
+    def next_basis(self, left: Unexplained, information: FloatArray) -> Basis | None:
         """The basis to fit next, or None if it is the same. `information` is the penalised one."""
         if not self._room or not self._variables:
             return None
@@ -172,7 +174,7 @@ class Search:
             margins = np.minimum(margins, [at_entry.get(term, np.inf) for term in terms])
         return Grown(self._first, tuple(kept), pool.means[chosen], margins[chosen])
 
-    def _critical_values(self, terms: list[GrownTerm], left: Residuals) -> FloatArray:
+    def _critical_values(self, terms: list[GrownTerm], left: Unexplained) -> FloatArray:
         sizes = np.array([self._family_size(term) for term in terms])
         factors = np.array([left.inherited_noise[term.stage] for term in terms])
         levels = LEVEL / (sizes * len(self._stages))
@@ -190,7 +192,7 @@ class Search:
         return of_pairs * CHOICES_PER_WEIGHT ** max(n_weights - 1, 0)
 
     def _promising(
-        self, terms: list[GrownTerm], statistics: FloatArray, left: Residuals
+        self, terms: list[GrownTerm], statistics: FloatArray, left: Unexplained
     ) -> list[GrownTerm]:
         """Those whose (m, 2) rough statistics come near passing, the strongest first."""
         if not terms:
@@ -199,7 +201,7 @@ class Search:
         order = np.argsort(-shares, kind="stable")
         return list(dict.fromkeys(terms[j] for j in order if shares[j] > PROMISING))
 
-    def _nominated_products(self, left: Residuals) -> list[GrownTerm]:
+    def _nominated_products(self, left: Unexplained) -> list[GrownTerm]:
         products = self._products
         if not products.terms:
             return []
@@ -224,7 +226,7 @@ class Search:
         return self._promising(every, statistics, left)[: self._room]
 
     def _nominated_boxes(
-        self, left: Residuals, held: list[GrownTerm], products: list[GrownTerm]
+        self, left: Unexplained, held: list[GrownTerm], products: list[GrownTerm]
     ) -> list[GrownTerm]:
         held_boxes = [term for term in held if isinstance(term, Box)]
         scored: list[Scored] = []
@@ -236,25 +238,27 @@ class Search:
             scored += self._parts_of(box, left)
         statistics = np.array([(each.level, each.contrast) for each in scored])
         promising = self._promising([each.box for each in scored], statistics, left)
-        return promising[: min(MOST_NOMINEES, MOST_BOXES - len(held_boxes))]
+        return promising[: min(MAX_NOMINEES, MAX_BOXES - len(held_boxes))]
 
-    def _screen(self, left: Residuals, mask: Array) -> Screen:
+    def _screen(self, left: Unexplained, mask: Array) -> Screen:
         rows = slice(None) if mask.all() else np.flatnonzero(mask)
         return Screen.of(self._bins, rows, left.design.taken, self._n_arms, left.weighted)
 
-    def _boxes_at(self, stage: int | None, left: Residuals, known: list[GrownTerm]) -> list[Scored]:
+    def _boxes_at(
+        self, stage: int | None, left: Unexplained, known: list[GrownTerm]
+    ) -> list[Scored]:
         screen = self._screen(left, at_stage(self._data.states, stage))
         singles = list(screen.thresholds(self._variables))
         strongest_first = sorted(singles, key=lambda each: -each.level - each.contrast)
         ranked = [j for term in known for j in term.variables]
         ranked += [each.box.variables[0] for each in strongest_first]
-        paired = sorted(list(dict.fromkeys(ranked))[:MOST_BOX_VARIABLES])
+        paired = sorted(list(dict.fromkeys(ranked))[:MAX_BOX_VARIABLES])
         # A threshold on a variable with two values is its linear term.
         has_second_cut = np.isfinite(self._bins.cuts[:, 1])
         singles = [each for each in singles if has_second_cut[each.box.variables[0]]]
         return singles + list(screen.pairs(paired))
 
-    def _thresholds_on_scores(self, stage: int | None, left: Residuals) -> Iterator[Scored]:
+    def _thresholds_on_scores(self, stage: int | None, left: Unexplained) -> Iterator[Scored]:
         """Boxes follow a slanting edge badly, so the fit's own linear parts get thresholds too."""
         scores = self._scores(stage, left)
         if not scores:
@@ -268,7 +272,7 @@ class Search:
             condition = scores[found.variable]._replace(threshold=found.threshold)
             yield each._replace(box=Box((condition,)))
 
-    def _scores(self, stage: int | None, left: Residuals) -> list[Condition]:
+    def _scores(self, stage: int | None, left: Unexplained) -> list[Condition]:
         """The main linear terms of the level, and of each arm's difference from it."""
         first = self._first
         polynomials = polynomials_of(first)
@@ -292,11 +296,11 @@ class Search:
                 scores.append(Condition(leader, 0.0, others=tuple(others)))
         return scores
 
-    def _parts_of(self, box: Box, left: Residuals) -> Iterator[Scored]:
+    def _parts_of(self, box: Box, left: Unexplained) -> Iterator[Scored]:
         """The box with one more condition."""
         states = self._data.states
         inside = box.holds(states) & at_stage(states, box.stage)
-        if box.or_neither or len(box.conditions) == MOST_CONDITIONS or not inside.any():
+        if box.or_neither or len(box.conditions) == MAX_CONDITIONS or not inside.any():
             return
         for each in self._screen(left, inside).thresholds(self._variables):
             for above in (True, False):
@@ -311,15 +315,15 @@ def _lacking_products(
     """Those of a wider basis, and the products of two variables."""
     terms = []
     if n_terms > len(first.terms):
-        highest = MOST_ORDER if data.n_stages else HIGHEST_ORDER
+        highest = MAX_ORDER if data.n_stages else HIGHEST_ORDER
         terms += graded_basis(covariates_of(data), n_terms, highest).terms
-    if math.comb(len(variables), 2) <= MOST_PAIRS:
+    if math.comb(len(variables), 2) <= MAX_PAIRS:
         terms += combinations(variables, 2)
     held = set(first.terms)
     return replace(first, terms=[term for term in dict.fromkeys(terms) if term not in held])
 
 
-def _tests(pool: Grown, left: Residuals, information: FloatArray) -> tuple[Tests, FloatArray]:
+def _tests(pool: Grown, left: Unexplained, information: FloatArray) -> tuple[Tests, FloatArray]:
     """The tests of the pool's terms on the solution's Bellman targets, and their design effects."""
     design = left.design
     n_arms = len(design.arms)
@@ -350,11 +354,11 @@ def _tests(pool: Grown, left: Residuals, information: FloatArray) -> tuple[Tests
 class _Spread:
     """How far each term's score varies more than V says: by unequal variance, or lasting errors."""
 
-    def __init__(self, left: Residuals, n_terms: int) -> None:
+    def __init__(self, left: Unexplained, n_terms: int) -> None:
         self._left = left
         data = left.design.data
         n_arms = len(left.design.arms)
-        self._groups: IntArray = data.subject_index % MOST_GROUPS
+        self._groups: IntArray = data.subject_index % MAX_GROUPS
         self._sizes = np.bincount(self._groups)
         self._by_group = np.zeros((n_terms, len(self._sizes), n_arms))
         self._observed = np.zeros(n_terms)

@@ -14,7 +14,7 @@ from agents.estimating.equation import Sums
 from agents.estimating.grown import Grown
 from agents.estimating.linalg import TINY, positive_inverse
 from agents.linear.boxes import Bins
-from agents.linear.growth import Residuals
+from agents.linear.growth import Unexplained
 from agents.linear.model import QFunction
 from agents.linear.prior import ADAPTIVE
 from agents.linear.problem import Fit, prior_for
@@ -97,7 +97,7 @@ def _bases_without_each_fold(fit: Fit, basis: Grown, fold: IntArray) -> Iterator
     design = Design.of(fit.data, basis, split_stages=True)
     errors, _ = design.td_errors(fit.solution.beta, fit.q.gamma)
     weights = fit.settings.first_weights(fit.data).estimated(errors, design, fit.solution.n_params)
-    left = Residuals.of(design, fit.solution, weights, errors)
+    left = Unexplained.of(design, fit.solution, weights, errors)
     bins = Bins.of(fit.data.states)
     for k in range(fold.max() + 1):
         yield replace(basis, terms=tuple(left.with_edges_moved(bins, counted=fold != k)))

@@ -20,7 +20,7 @@ from agents.estimating.equation import Sums
 from agents.linear import gfqi
 from agents.linear.adjustment import adjusted, as_coefficients
 from agents.linear.model import QFunction
-from agents.linear.prior import WIDE, Grid
+from agents.linear.prior import WIDE, PriorGrid
 from agents.linear.problem import Fit, Problem
 from agents.specification.interference.credit import Credit
 from clustered_mdp.common.arrays import FloatArray, IntArray
@@ -93,7 +93,7 @@ class Intervals:
         return Intervals(None, {over: known[over] for over in get_args(jackknife.Over)})
 
 
-def _refit(fit: Fit, grid: Grid) -> Fit:
+def _refit(fit: Fit, grid: PriorGrid) -> Fit:
     """The same fit under another prior, with the σ that it found."""
     problem = Problem.of(fit.data, fit.q.basis, fit.settings, grid)
     problem = replace(problem, persists=False, tolerance=TOLERANCE)

@@ -9,7 +9,7 @@ Source: Hu, Wang, Wu and Shi, "Generalized Fitted Q-Iteration with Clustered Dat
 """
 
 from collections.abc import Iterator
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, asdict, dataclass, replace
 from functools import partial
 from numbers import Integral
 from typing import Any, Literal
@@ -35,7 +35,7 @@ from agents.estimating.transformers import Transformed
 from agents.learner import Declaration, HeldOut, refitted
 from agents.linear import adaptive, caution, comparison, intervals, selection
 from agents.linear.adjustment import balanced
-from agents.linear.caution import Habits, best_usual_actions, cell_frequencies
+from agents.linear.caution import BehaviourPolicy, best_usual_actions, cell_frequencies
 from agents.linear.cells import CellIntervals, TableFit, TableQ, table_of
 from agents.linear.holdout import without_each_fold
 from agents.linear.intervals import Intervals, with_prices
@@ -53,7 +53,7 @@ from clustered_mdp.common.exceptions import (
     warn,
 )
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.common.stored import stored_array, stored_record, stored_texts
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows
 
@@ -126,7 +126,7 @@ class LinearAgent(Agent):
         self.lasting_ = fit.trial.lasting
         self._habits = None
         if self.safe and not isinstance(fit, TableFit):
-            self._habits = Habits.of(data, fit.q.arms)
+            self._habits = BehaviourPolicy.of(data, fit.q.arms)
         self._departs = (self.cautious or self.safe) and self._has_clear_gains(data)
         self._decisions = (*fit.trial.decisions, *fit.decisions)
         if self.cautious or self.safe:
@@ -174,9 +174,9 @@ class LinearAgent(Agent):
         return super()._rollout_findings(data) if known is None else known
 
     def _has_clear_gains(self, data: ClusteredDataset) -> bool:
-        if data.n_clusters < jackknife.FEWEST_UNITS:
+        if data.n_clusters < jackknife.MIN_UNITS:
             warn(
-                f"Too few clusters for an interval: it takes {jackknife.FEWEST_UNITS}. So the "
+                f"Too few clusters for an interval: it takes {jackknife.MIN_UNITS}. So the "
                 f"policy keeps to {'what the behaviour did' if self.safe else 'the baseline'}.",
                 FewClustersWarning,
             )
@@ -374,7 +374,7 @@ class LinearAgent(Agent):
             "departs": self._departs,
             "threshold": 0.0 if self.budget is None else self._threshold,
             "habits": self._habits.to_json() if self.safe and self._habits else None,
-            "lasting": self.lasting_.to_json(),
+            "lasting": asdict(self.lasting_),
             **self.model_.to_json(),
             "uncertainty": self._intervals.to_json(),
         }
@@ -391,13 +391,13 @@ class LinearAgent(Agent):
         self.safe = bool(stored_array("safe", self.safe, (), bool))
         self._habits = None
         if self.safe and isinstance(self.model_, QFunction):
-            self._habits = Habits.from_json(model["habits"], self.model_.arms)
+            self._habits = BehaviourPolicy.from_json(model["habits"], self.model_.arms)
         self.rho_ = np.nan if model["rho"] is None else float(stored_array("rho", model["rho"], ()))
         self.cautious = bool(stored_array("cautious", self.cautious, (), bool))
         checked_budget(self.budget)
         self._threshold = float(stored_array("threshold", model["threshold"], ()))
         self._departs = bool(stored_array("departs", model["departs"], (), bool))
-        self.lasting_ = Lasting.from_json(model["lasting"])
+        self.lasting_ = stored_record("lasting", model["lasting"], Lasting)
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
         self.n_iter_ = whole_number("rounds", model["rounds"], least=0)
         self.notes_ = stored_texts("notes", model["notes"])

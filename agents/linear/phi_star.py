@@ -25,7 +25,7 @@ from clustered_mdp.data.sampling import folds, shuffled_ranks
 N_LANDMARKS = 100  # of the kernel's approximation, whose cost grows with their square
 RIDGES = np.logspace(-3, 3, 7)
 N_FOLDS = 3
-FEWEST_ROWS = 20  # an arm with fewer keeps φ as its instrument
+MIN_ROWS = 20  # an arm with fewer keeps φ as its instrument
 RANK_TOLERANCE = 1e-12
 SAMPLE = 2**25  # the most numbers that a regressor is trained on
 
@@ -104,7 +104,7 @@ def instruments(
     models = {}
     for arm, k in np.ndindex(len(design.arms), N_FOLDS):
         training = (sample.arms == arm) & (fold[rows] != k)
-        if training.sum() >= FEWEST_ROWS:
+        if training.sum() >= MIN_ROWS:
             models[arm, k] = clone(regressor).fit(known[training], beyond[training])
     mapping = gamma * np.linalg.inv(np.eye(size) - gamma * linear)
     predicted = _Predicted(models, inputs, fold, mapping)

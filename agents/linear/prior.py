@@ -22,7 +22,7 @@ from agents.estimating.stages import NOT_A_COSINE
 from clustered_mdp.common.arrays import FloatArray, IntArray
 
 
-class Grid(NamedTuple):
+class PriorGrid(NamedTuple):
     level_scales: tuple[float, ...]
     contrast_scales: tuple[float, ...]
     decays: tuple[float, ...]
@@ -49,7 +49,7 @@ class Layout(NamedTuple):
 
 
 # For the policy. The scales run from effects that no trial could find to ones that dwarf the noise.
-ADAPTIVE = Grid(
+ADAPTIVE = PriorGrid(
     level_scales=(0.03, 0.15, 0.7, 3),
     contrast_scales=(0.01, 0.03, 0.1, 0.3, 1),
     decays=(0.1, 0.25, 0.6),
@@ -57,7 +57,7 @@ ADAPTIVE = Grid(
 )
 # For intervals. It leaves low orders all but free, and is always rougher than the data suggest, so
 # that shrinkage brings next to no bias.
-WIDE = Grid(
+WIDE = PriorGrid(
     level_scales=(3,),
     contrast_scales=(1,),
     decays=(0.2, 0.45, 0.8),
@@ -72,7 +72,7 @@ SMALLEST_SHAPE = 1e-7  # keeps the precision of high orders finite
 LEAST_LEVEL_VARIATION = 0.2
 LEAST_END_VARIATION = 0.1
 LEAST_RELEVANCE = 0.01  # a term keeps this share of its prior variance, so that it can come back
-FEWEST_RELEVANT = 0.75  # a density is tried if it expects about one relevant term, or more
+MIN_RELEVANT = 0.75  # a density is tried if it expects about one relevant term, or more
 # A grown term's standard deviation, the probability that it matters in the level or in the
 # contrasts, and the share of its variance that it keeps where it does not.
 GROWN_SCALE = 1.0
@@ -116,7 +116,7 @@ def _shape(orders: IntArray, roughness: IntArray, decay: float, variation: float
 
 @lru_cache(maxsize=16)
 def _precisions(
-    grid: Grid, layout: Layout, n_actions: int, n_arms: int
+    grid: PriorGrid, layout: Layout, n_actions: int, n_arms: int
 ) -> tuple[FloatArray, FloatArray]:
     """The rotation from arms to level and contrasts, and (G, P) prior precisions after it."""
     order = np.array(layout.orders)
@@ -160,6 +160,15 @@ def _log_evidence(gram: FloatArray, score: FloatArray, precisions: FloatArray) -
     return (whitened_score**2 + np.log(precisions / diagonal**2)).sum(axis=1) / 2
 
 
+def _inverse(matrix: FloatArray) -> FloatArray:
+    """Of a positive definite matrix. Cholesky's factor gives it in a third of the usual time."""
+    factor, failed = linalg.lapack.dpotrf(matrix, lower=True)
+    if failed:  # by rounding alone
+        return np.linalg.inv(matrix)
+    lower, _ = linalg.lapack.dpotri(factor, lower=True)
+    return lower + np.tril(lower, -1).T
+
+
 def _spike_and_slab(
     densities: FloatArray, prior: FloatArray, posterior: FloatArray, means: FloatArray
 ) -> FloatArray:
@@ -193,7 +202,7 @@ class Prior:
     `information` is Σ φᵀC⁻¹φ and `score` is Σ φᵀC⁻¹y, for targets y of the given `variance`.
     """
 
-    def __init__(self, grid: Grid, layout: Layout, n_actions: int, n_arms: int) -> None:
+    def __init__(self, grid: PriorGrid, layout: Layout, n_actions: int, n_arms: int) -> None:
         shape = (layout, n_actions, n_arms)
         self._rotation, self._precisions = _precisions(grid, *shape)
         _, self._used = _precisions(grid._replace(decays=grid.used_decays or grid.decays), *shape)
@@ -216,8 +225,8 @@ class Prior:
             return variance * (rotation.T * precisions[0]) @ rotation
         covariance = np.zeros_like(gram)
         for weight, precision in zip(weights, precisions, strict=True):
-            covariance += weight * np.linalg.inv(gram + np.diag(precision))
-        return variance * rotation.T @ (np.linalg.inv(covariance) - gram) @ rotation
+            covariance += weight * _inverse(gram + np.diag(precision))
+        return variance * rotation.T @ (_inverse(covariance) - gram) @ rotation
 
     def narrowed(self, information: FloatArray, score: FloatArray, variance: float) -> "Prior":
         """For much the same data: without the grid's points that these all but rule out."""
@@ -244,7 +253,7 @@ class Prior:
 
     def _relevance(self, gram: FloatArray, score: FloatArray, prior: FloatArray) -> FloatArray:
         """(P,) factors that move each order's variance to the terms that the data support."""
-        covariance = np.linalg.inv(gram + np.diag(1 / prior))
+        covariance = _inverse(gram + np.diag(1 / prior))
         means = covariance @ score
         posterior = covariance.diagonal()
         factors = np.ones(len(score))
@@ -276,7 +285,7 @@ def _groups(layout: Layout, densities: FloatArray, n_actions: int) -> list[Group
         for order in np.flatnonzero(np.bincount(orders, starts_a_term) > 1):
             n_terms = starts_a_term[orders == order].sum()
             by_term = part[:, np.flatnonzero(orders == order)].reshape(len(part), n_terms, -1)
-            plausible = densities[densities * n_terms > FEWEST_RELEVANT]
+            plausible = densities[densities * n_terms > MIN_RELEVANT]
             groups.append(Group(by_term.swapaxes(1, 2), plausible, LEAST_RELEVANCE))
         if layout.n_grown:
             groups.append(

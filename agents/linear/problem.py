@@ -18,7 +18,7 @@ from agents.estimating.linalg import estimable
 from agents.estimating.stages import Staged, action_records
 from agents.estimating.weights import StageWeights, Weights
 from agents.linear.model import QFunction
-from agents.linear.prior import Grid, Layout, Prior
+from agents.linear.prior import Layout, Prior, PriorGrid
 from agents.nuisance import censoring
 from agents.specification.trial import Options, TrialDesign
 from clustered_mdp.common.arrays import Array, FloatArray, IntArray
@@ -91,7 +91,7 @@ class Problem:
 
     @staticmethod
     def of(
-        data: ClusteredDataset, basis: Basis, settings: Settings, grid: Grid | None
+        data: ClusteredDataset, basis: Basis, settings: Settings, grid: PriorGrid | None
     ) -> "Problem":
         """The equation to solve, under a prior if there is a `grid`."""
         design = Design.of(data, basis, split_stages=True)
@@ -202,7 +202,7 @@ class Fit:
         return ByUnit(design, bellman_terms(design, weights, greedy_arms), units), design, errors
 
 
-def prior_for(design: Design, grid: Grid) -> Prior:
+def prior_for(design: Design, grid: PriorGrid) -> Prior:
     basis = design.basis
     first = basis.first if isinstance(basis, Grown) else basis
     roughness = first.roughness if isinstance(first, Staged) else np.zeros_like(first.orders)

@@ -6,6 +6,7 @@ likelihood under C, which knows that cost.
 """
 
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import optimize, special
@@ -18,8 +19,8 @@ from clustered_mdp.data.blocks import Blocks
 
 LEVEL = 0.002  # the probability that constant variance is taken for something else
 WORTHWHILE = 0.002  # the least score statistic per row. Below it, precision gains under 1%.
-MOST_TERMS = 12
-FEWEST_BLOCKS = 20  # with fewer, the test takes rows as independent
+MAX_TERMS = 12
+MIN_BLOCKS = 20  # with fewer, the test takes rows as independent
 # Limits that keep a few rows from taking all the weight.
 FARTHEST = 2.5  # standard deviations of a state variable
 LARGEST_COEFFICIENT = 5
@@ -47,9 +48,9 @@ def standard_deviations(
         return None
     terms = np.empty((0, len(errors)))
     theta = np.empty(0)
-    sigma = np.ones(len(errors))
-    while len(terms) < MOST_TERMS:
-        scores, _ = _scores(errors / sigma, correlation, blocks)
+    sigma: FloatArray | None = None
+    while len(terms) < MAX_TERMS:
+        scores, _ = _scores(errors if sigma is None else errors / sigma, correlation, blocks)
         term = _strongest(states, arms, scores, blocks)
         if term is None:
             break
@@ -60,7 +61,7 @@ def standard_deviations(
         ).x
         sigma = np.exp(np.clip(theta @ terms, -LARGEST_LOG_SIGMA, LARGEST_LOG_SIGMA))
         correlation = correlation.estimate(errors / sigma, blocks, 0)
-    return sigma if len(terms) else None
+    return sigma
 
 
 def _scores(
@@ -80,7 +81,9 @@ def _candidates(states: FloatArray, arms: IntArray) -> Iterator[FloatArray]:
     for indicator in indicators:
         yield np.multiply(1.0, indicator, out=term)
     for j in varying:
-        z = np.clip((states[:, j] - center[j]) / scale[j], -FARTHEST, FARTHEST)
+        z = states[:, j] - center[j]
+        z /= scale[j]
+        z.clip(-FARTHEST, FARTHEST, out=z)
         for shape in (np.positive, np.square, np.abs):
             yield shape(z, out=term)
         for indicator in indicators:
@@ -91,21 +94,22 @@ def _strongest(
     states: FloatArray, arms: IntArray, scores: FloatArray, blocks: Blocks
 ) -> FloatArray | None:
     """The term with the largest score statistic, if it passes. The test allows heavy tails."""
-    by_block = len(blocks.sizes) >= FEWEST_BLOCKS
+    by_block = len(blocks.sizes) >= MIN_BLOCKS
     n_independent = len(blocks.sizes) if by_block else len(scores)
-    products = np.empty(len(scores))
-    best = None
+    best = 0
     largest = 0.0
-    n_tried = 0
-    for term in _candidates(states, arms):
+    for position, term in enumerate(_candidates(states, arms)):
         term -= term.mean()
-        np.multiply(term, scores, out=products)
+        products = np.multiply(term, scores, out=term)
         parts = blocks.sums(products) if by_block else products
         total = parts.sum()
         variance = parts @ parts - total**2 / n_independent
-        n_tried += 1
         if variance > NO_SPREAD and total**2 / variance > largest * (1 + TIE):
-            best = term.copy()
+            best = position
             largest = total**2 / variance
+    n_tried = position + 1
     critical = special.stdtrit(max(n_independent - 1, 1), 1 - LEVEL / 2 / n_tried)
-    return best if largest > max(critical**2, WORTHWHILE * len(scores)) else None
+    if largest <= max(critical**2, WORTHWHILE * len(scores)):
+        return None
+    term = next(islice(_candidates(states, arms), best, None))
+    return term - term.mean()

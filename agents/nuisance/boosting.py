@@ -18,12 +18,12 @@ from clustered_mdp.common.stored import stored_array
 
 DEPTH = 4  # so that up to four variables may interact
 N_SPLITS = 2**DEPTH - 1
-MOST_LEAVES = 8  # small trees fit weak effects with less noise
+MAX_LEAVES = 8  # small trees fit weak effects with less noise
 HELD_OUT = 0.2
 # A leaf has this share of the rows, within these limits.
 LEAF_SHARE = 0.02
 LEAF_ROWS = (5, 40)
-FEWEST_ROWS = 30  # with fewer, the held-out rows could not judge a tree
+MIN_ROWS = 30  # with fewer, the held-out rows could not judge a tree
 N_AVERAGED = 4  # fits that hold out different rows. Their mean is steadier, and uses every row.
 N_BINS = 100  # so thresholds are percentiles
 PENALTIES = np.geomspace(1e-8, 1e4, 25)  # of the ridge, for standardised variables
@@ -189,11 +189,11 @@ def _boosted_from(
     scale = residuals.std()  # the library's tolerances are absolute
     grown: list[Array] = []
     loss = scale**2
-    if len(y) >= FEWEST_ROWS and scale > 0:
+    if len(y) >= MIN_ROWS and scale > 0:
         model = HistGradientBoostingRegressor(
             learning_rate=pace.learning_rate,
             max_iter=pace.most_trees,
-            max_leaf_nodes=MOST_LEAVES,
+            max_leaf_nodes=MAX_LEAVES,
             max_depth=DEPTH,
             min_samples_leaf=int(np.clip(LEAF_SHARE * len(y), *LEAF_ROWS)),
             early_stopping=True,

@@ -14,9 +14,10 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.doses import NO_ROW, Histories
 
 LEVEL = 0.05  # of the test that anything but the stage predicts leaving
-FEWEST_ROWS = 30  # in stages that lose someone. Fewer could not carry the model.
+MIN_ROWS = 30  # in stages that lose someone. Fewer could not carry the model.
 FARTHEST = 4  # standard deviations, to which covariates are clipped
 RIDGE = 4  # the prior precision of each coefficient: an odds ratio of e per deviation is unusual
 RANK_TOLERANCE = 1e-8
@@ -26,7 +27,6 @@ LARGEST_CUMULATIVE_WEIGHT = 1e3
 # These only keep the arithmetic finite.
 LARGEST_LOG_ODDS = 30
 LARGEST_PRODUCT = 1e50
-NO_ROW = -1
 
 
 def row_weights(data: ClusteredDataset) -> FloatArray:
@@ -66,16 +66,7 @@ def occupancy(data: ClusteredDataset, gamma: float) -> FloatArray:
 
 def previous_rows(data: ClusteredDataset) -> IntArray:
     """(N,) the same subject's transition one stage earlier, or NO_ROW."""
-    subjects = data.subject_index
-    order = np.lexsort((data.stages, subjects))
-    before = order[:-1]
-    after = order[1:]
-    joined = subjects[before] == subjects[after]
-    joined &= data.stages[before] + 1 == data.stages[after]
-    joined &= ~data.terminals[before]
-    previous = np.full(len(data), NO_ROW)
-    previous[after[joined]] = before[joined]
-    return previous
+    return Histories.of(data.episode_index, data.stages).rows_at(-1)
 
 
 def cumulative(factors: FloatArray, previous: IntArray) -> FloatArray:
@@ -99,7 +90,7 @@ def _weights_for_staying(stays: BoolArray, stages: IntArray, covariates: FloatAr
     stages = number_groups(stages)
     rates = (np.bincount(stages, stays) / np.bincount(stages))[stages]
     mixed = (rates > 0) & (rates < 1)
-    if mixed.sum() < FEWEST_ROWS:
+    if mixed.sum() < MIN_ROWS:
         return weights
     x = less_means(number_groups(stages[mixed]), covariates[mixed])
     _, scale, _ = standardisation(x)

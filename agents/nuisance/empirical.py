@@ -11,9 +11,8 @@ Assumptions: the state is Markov.
 
 import numpy as np
 
-from agents.estimating.states import UNSEEN, DistinctStates, is_one_hot
+from agents.estimating.states import UNSEEN, Transitions, is_one_hot
 from agents.nuisance.neighbours import Act, Steps
-from agents.nuisance.outcome import availability
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -36,17 +35,12 @@ class EmpiricalModel:
 
     def __init__(self, data: ClusteredDataset) -> None:
         self._data = data
-        available = availability(data.available, len(data))
-        next_available = availability(data.next_available, len(data))
-        self._seen = DistinctStates.among(data.states, available)
-        self._state = self._seen.find(data.states, available)
-        self._next_state = self._seen.find(data.next_states, next_available)
-        self._cell = self._state * data.n_actions + data.actions
+        self._logged = rows = Transitions.of(data)
 
         # With this order, no draw depends on how the table was sorted.
-        self._order = np.lexsort((data.rewards, data.terminals, self._next_state, self._cell))
-        self._by_state = Urns(self._state, len(self._seen), self._order)
-        self._by_cell = Urns(self._cell, len(self._seen) * data.n_actions, self._order)
+        self._order = np.lexsort((data.rewards, data.terminals, rows.next_state, rows.cell))
+        self._by_state = Urns(rows.state, len(rows.seen), self._order)
+        self._by_cell = Urns(rows.cell, len(rows.seen) * data.n_actions, self._order)
 
     def simulate(self, act: Act | None, n_episodes: int, horizon: int) -> Steps:
         """Episodes from the logged first states. None acts as the behaviour did."""
@@ -54,9 +48,9 @@ class EmpiricalModel:
         rng = np.random.default_rng(0)
         choices = None if act is None else self._choices(act)
         first_rows = self._order[data.time_on_study[self._order] == 0]
-        states = self._state[rng.choice(first_rows, n_episodes)]
+        states = self._logged.state[rng.choice(first_rows, n_episodes)]
         episodes = np.arange(n_episodes)
-        can_guess_blindly = act is not None and is_one_hot(self._seen.states)
+        can_guess_blindly = act is not None and is_one_hot(self._logged.seen.states)
         has_guessed = np.zeros(n_episodes, bool)
         steps = []
         for _ in range(horizon):
@@ -69,23 +63,25 @@ class EmpiricalModel:
             if not goes_on.any():
                 break
             episodes = episodes[goes_on]
-            states = self._next_state[rows[goes_on]]
+            states = self._logged.next_state[rows[goes_on]]
         return Steps(*(np.concatenate(column) for column in zip(*steps, strict=True)))
 
     def reward_variances(self, rows: IntArray) -> FloatArray:
         """For each row, the variance of its cell's rewards, or the pooled one if it is alone."""
         rewards = self._data.rewards
         sizes = self._by_cell.sizes
-        means = np.bincount(self._cell, rewards, len(sizes)) / np.maximum(sizes, 1)
-        squares = np.bincount(self._cell, (rewards - means[self._cell]) ** 2, len(sizes))
+        means = np.bincount(self._logged.cell, rewards, len(sizes)) / np.maximum(sizes, 1)
+        squares = np.bincount(
+            self._logged.cell, (rewards - means[self._logged.cell]) ** 2, len(sizes)
+        )
         freedom = np.maximum(sizes - 1, 0)
         pooled = squares.sum() / max(freedom.sum(), 1)
         variances = np.where(freedom > 0, squares / np.maximum(freedom, 1), pooled)
-        return variances[self._cell[rows]]
+        return variances[self._logged.cell[rows]]
 
     def _choices(self, act: Act) -> IntArray:
         """(S,) the policy's action in each state that was seen."""
-        return np.where(self._seen.available, act(self._seen.states), 0)
+        return np.where(self._logged.seen.available, act(self._logged.seen.states), 0)
 
     def _borrow(
         self, states: IntArray, choices: IntArray | None, rng: np.random.Generator
@@ -96,7 +92,7 @@ class EmpiricalModel:
         rows[is_seen] = self._by_state.draw(states[is_seen], rng)
         if choices is None:
             # A row that is alone in its cell stands for a step that new data would not hold.
-            return rows, is_seen & (self._by_cell.sizes[self._cell[rows]] > 1)
+            return rows, is_seen & (self._by_cell.sizes[self._logged.cell[rows]] > 1)
         cells = states * self._data.n_actions + choices[states]
         is_logged = is_seen & (self._by_cell.sizes[cells] > 0)
         rows[is_logged] = self._by_cell.draw(cells[is_logged], rng)

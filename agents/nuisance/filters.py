@@ -11,7 +11,7 @@ from clustered_mdp.data.series import LONGEST, Series
 
 # The decays that are tried. They lie closer together near 1, where a small change matters more.
 DECAYS = np.array([0.3, 0.5, 0.65, 0.75, 0.83, 0.9, 0.95, 0.98, 1])
-MOST_PERSISTENT_SHARE = 0.95  # some fresh noise is always left, so that forecasts stay finite
+MAX_PERSISTENT_SHARE = 0.95  # some fresh noise is always left, so that forecasts stay finite
 SMALLEST_VARIANCE = 1e-10
 TINY = 1e-9
 LEAST_SHARE_SEEN = 0.2  # a lag that fewer rows live to see is not weighted up any further
@@ -40,7 +40,7 @@ class SerialModel:
         scores = np.maximum(shapes @ products[1:], 0)
         information = shapes**2 @ counts[1:] + TINY
         best = np.argmax(scores**2 / information)
-        persistent = min(scores[best] / information[best], MOST_PERSISTENT_SHARE * variance)
+        persistent = min(scores[best] / information[best], MAX_PERSISTENT_SHARE * variance)
         return SerialModel(variance - persistent, persistent, DECAYS[best])
 
     def covariance(self, series: Series) -> sparse.csr_array:

@@ -14,13 +14,13 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 from scipy.spatial import KDTree
 
-from agents.nuisance.outcome import availability
+from agents.estimating.states import availability
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import shuffled_ranks
 
-MOST_ROWS = 50_000  # bounds the cost of a search
+MAX_ROWS = 50_000  # bounds the cost of a search
 N_NEIGHBOURS = 5  # few enough to be near, and enough for episodes to differ
 SLACK = 1.0  # a neighbour may be this share farther than the true one, which is far faster to find
 FEW_VALUES = 12  # a variable with no more may be a code, so it takes only values that were logged
@@ -75,7 +75,7 @@ class NeighbourModel:
     def __init__(self, data: ClusteredDataset) -> None:
         rng = np.random.default_rng(0)
         order = np.argsort(shuffled_ranks(data, np.arange(len(data))))
-        kept = order[:MOST_ROWS]
+        kept = order[:MAX_ROWS]
         self._data = data
         self._first_rows = order[data.time_on_study[order] == 0]
         self._center, self._scale, _ = standardisation(data.states)

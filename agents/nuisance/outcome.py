@@ -25,17 +25,12 @@ from clustered_mdp.common.groups import Rows
 from clustered_mdp.common.sklearn_json import as_estimator
 from clustered_mdp.common.stored import stored_array
 
-FEWEST_ROWS_OF_ACTION = 20  # below which a user's regressor may fail, so a mean takes its place
+MIN_ROWS_OF_ACTION = 20  # below which a user's regressor may fail, so a mean takes its place
 # Propensities with this standard deviation put only a twentieth of the effect into the level.
 STEADY_PROPENSITY = 0.05
 
 Regress: TypeAlias = Callable[[FloatArray, FloatArray, FloatArray], Ensemble]
 """From states, outcomes and weights."""
-
-
-def availability(available: BoolArray | None, n_rows: int) -> BoolArray:
-    """Where none is recorded, everyone is available."""
-    return np.ones(n_rows, bool) if available is None else available
 
 
 class Decisions(NamedTuple):
@@ -176,7 +171,7 @@ class OutcomeByAction:
         for action in np.unique(rows.actions):
             own = rows.actions == action
             means[action] = np.average(y[own], weights=weights[own])
-            if own.sum() >= FEWEST_ROWS_OF_ACTION:
+            if own.sum() >= MIN_ROWS_OF_ACTION:
                 options = {"sample_weight": weights[own]} if takes_weights(regressor) else {}
                 regressors[str(action)] = clone(regressor).fit(features[own], y[own], **options)
         return OutcomeByAction(regressors, means)

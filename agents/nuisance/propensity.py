@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.basis import Basis, in_pieces
 from agents.estimating.products import ByArm
 from agents.estimating.stages import basis_of_size
 from agents.estimating.states import repeated_states
-from agents.nuisance.logistic import fit_logistic, masked_softmax
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import Rows, number_groups
 from clustered_mdp.data import probabilities
@@ -25,8 +25,8 @@ from clustered_mdp.data.horizon import FEW_STAGES, stage_of
 from clustered_mdp.data.sampling import sample_rows
 
 # The model's size. More rows than these would hardly sharpen so few coefficients.
-MOST_ROWS = 30_000
-MOST_COEFFICIENTS = 64
+MAX_ROWS = 30_000
+MAX_COEFFICIENTS = 64
 ROWS_PER_COEFFICIENT = 30
 HIGHEST_ORDER = 4
 # Estimated propensities are kept above this share of an even split, which bounds their inverses.
@@ -38,6 +38,15 @@ MOSTLY_CERTAIN = 0.9
 ROUNDING_ALLOWANCE = 1.1
 SAME_PROBABILITY = 1e-3  # records that differ by less were rounded differently
 TINY = 1e-9
+
+# The precision of a normal prior on each coefficient of the whitened features. It is the weight of
+# about two rows, which is enough to keep the fit finite where a state always got the same action.
+RIDGE = 0.5
+# Directions with less than this share of the largest variance are collinear, and are dropped.
+COLLINEAR = 1e-10
+# On the gradient of the mean log-likelihood. It leaves errors far below the sampling error.
+GRADIENT_TOLERANCE = 1e-6
+MAX_ITERATIONS = 100  # a randomised trial takes about five
 
 
 class Recorded(NamedTuple):
@@ -127,8 +136,8 @@ class PropensityModel:
     ) -> "PropensityModel":
         """With the (N,) `previous` actions, −1 for none, those are covariates too."""
         rows = np.flatnonzero(has_choice(data))
-        rows = rows[sample_rows(len(rows), MOST_ROWS)]
-        n_coefficients = min(len(rows) // ROWS_PER_COEFFICIENT, MOST_COEFFICIENTS)
+        rows = rows[sample_rows(len(rows), MAX_ROWS)]
+        n_coefficients = min(len(rows) // ROWS_PER_COEFFICIENT, MAX_COEFFICIENTS)
         sample = data.subset(rows) if len(rows) else data
         basis = basis_of_size(sample, n_coefficients // len(arms.actions), HIGHEST_ORDER)
         model = PropensityModel(basis, np.empty(0), arms, recorded)
@@ -188,3 +197,49 @@ class PropensityModel:
         taken, _, propensity, random = self.assignments(data, rows)
         of_taken = (policies[:, : len(taken)] * taken).sum(axis=1)
         return (of_taken / propensity - 1) * random
+
+
+# Multinomial logistic regression in which each row may allow only some of the classes.
+#
+# scikit-learn's has no such mask, and a study's stages may each offer other actions.
+
+
+def masked_softmax(logits: FloatArray, allowed: BoolArray) -> FloatArray:
+    """(K, n) probabilities that are zero for the classes that are not allowed."""
+    logits = np.where(allowed, logits, -np.inf)
+    odds = np.exp(logits - logits.max(axis=0))
+    return odds / odds.sum(axis=0)
+
+
+def fit_logistic(features: FloatArray, classes: IntArray, allowed: BoolArray) -> FloatArray:
+    """The (K, p) coefficients, from (p, n) features, (n,) classes and the (K, n) allowed ones."""
+    n_classes = len(allowed)
+    n_rows = len(classes)
+    if n_rows == 0:
+        return np.zeros((n_classes, len(features)))
+
+    # On whitened features the Hessian is nearly the identity, so L-BFGS takes few steps.
+    variances, directions = np.linalg.eigh(features @ features.T / n_rows)
+    kept = variances > COLLINEAR * variances.max()
+    whitening = (directions[:, kept] / np.sqrt(variances[kept])).T
+    whitened = whitening @ features
+    observed = (classes, np.arange(n_rows))
+
+    def loss_and_gradient(flat: FloatArray) -> tuple[float, FloatArray]:
+        coefficients = flat.reshape(n_classes, -1)
+        probabilities = masked_softmax(coefficients @ whitened, allowed)
+        log_likelihood = np.log(probabilities[observed] + np.finfo(float).tiny).sum()
+        loss = RIDGE * (flat @ flat) / 2 - log_likelihood
+
+        probabilities[observed] -= 1
+        gradient = probabilities @ whitened.T + RIDGE * coefficients
+        return loss / n_rows, gradient.ravel() / n_rows
+
+    result = optimize.minimize(
+        loss_and_gradient,
+        np.zeros(n_classes * len(whitened)),
+        jac=True,
+        method="L-BFGS-B",
+        options={"gtol": GRADIENT_TOLERANCE, "maxiter": MAX_ITERATIONS},
+    )
+    return result.x.reshape(n_classes, -1) @ whitening

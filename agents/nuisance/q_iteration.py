@@ -18,13 +18,13 @@ import numpy as np
 
 from agents.estimating.arms import Arms
 from agents.estimating.basis import in_pieces
+from agents.estimating.states import availability
 from agents.nuisance import censoring
 from agents.nuisance.outcome import (
     BoostedOutcome,
     Decisions,
     OutcomeByAction,
     OutcomeModel,
-    availability,
 )
 from agents.nuisance.propensity import PropensityModel, has_choice, recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
@@ -36,7 +36,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.horizon import stage_of
 from clustered_mdp.data.return_bounds import ReturnBounds
 
-MOST_ROUNDS = 200
+MAX_ROUNDS = 200
 NEGLIGIBLE = 0.02  # rounds end once the discount leaves this share of a reward
 # While values still travel back, one round's change resembles the last. Once only the regression's
 # own noise is left, their correlation is near −1/2. Rounds end when it has been this low so often.
@@ -157,8 +157,8 @@ class QIteration:
         shared: FloatArray = np.zeros(len(rewards))
         progress = Progress(self._rounds_needed())
         bounds = ReturnBounds.of(data, self.gamma).limits[self._next_stages].T
-        for n_rounds in range(1, MOST_ROUNDS + 1):
-            is_last = progress.is_done or n_rounds == MOST_ROUNDS
+        for n_rounds in range(1, MAX_ROUNDS + 1):
+            is_last = progress.is_done or n_rounds == MAX_ROUNDS
             model = self._regress(decisions, targets - shared, n_rounds, is_last)
             fitted = _of_taken(model, decisions)
             shared, rho = shared_noise(targets - fitted, blocks, self.correlation)

@@ -31,7 +31,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows
 
 N_EPISODES = 100  # the simulated gain then has a standard error near 0.14 standard deviations
-MOST_STEPS = 200  # by then the model's errors have added up
+MAX_STEPS = 200  # by then the model's errors have added up
 
 # Where no episode ends, the check is made only if actions can move a state variable by this many
 # standard deviations. Short of that, the behaviour has usually been wherever a policy can go.
@@ -59,7 +59,7 @@ REMEDY = (
 
 
 @dataclass(frozen=True)
-class Comparison:
+class RolloutResult:
     """A policy's simulated episodes against the behaviour's.
 
     Attributes:
@@ -90,7 +90,7 @@ class Comparison:
     def passes(self) -> bool:
         return self.penalised_gain >= -TOLERATED_LOSS
 
-    def is_far_behind(self, rival: "Comparison") -> bool:
+    def is_far_behind(self, rival: "RolloutResult") -> bool:
         """Beyond the noise of both. Each gain counts only as far as the data support it."""
         lead = rival._supported_gain() - self._supported_gain()
         return lead - rival.noise - self.noise > TOLERATED_LOSS * self.spread
@@ -100,7 +100,7 @@ class Comparison:
         return min(gain, gain * (1 - self.excess))
 
 
-class Rollouts:
+class RolloutModel:
     """Compares any number of policies with the behaviour, in one model of a dataset."""
 
     def __init__(self, data: ClusteredDataset) -> None:
@@ -119,13 +119,13 @@ class Rollouts:
         distances = np.nan_to_num(self._behaviour.distances, posinf=0)
         return max(float(np.quantile(distances, USUAL_STEPS)), LEAST_RADIUS)
 
-    def compare(self, act: Act) -> Comparison:
+    def compare(self, act: Act) -> RolloutResult:
         steps = self._model.simulate(act, N_EPISODES, self._horizon)
         outside = self._share_outside(steps)
         is_known = steps.distances <= self._radius
         rewards = np.where(is_known, steps.rewards, self._behaviour.rewards.mean())
         usual_returns = np.bincount(self._behaviour.episodes, self._behaviour.rewards)
-        return Comparison(
+        return RolloutResult(
             own=float(rewards.sum() / N_EPISODES),
             behaviour=float(usual_returns.mean()),
             spread=max(float(usual_returns.std()), self._rounding),
@@ -157,10 +157,10 @@ class Rollouts:
 
 def findings(act: Act, data: ClusteredDataset) -> tuple[Finding, ...]:
     """The check's finding, or none where it does not apply."""
-    return (Rollouts(data).finding(act),) if applies_to(data) else ()
+    return (RolloutModel(data).finding(act),) if applies_to(data) else ()
 
 
-def _cause(found: Comparison, sign: int) -> str:
+def _cause(found: RolloutResult, sign: int) -> str:
     """The greater of the two parts of the penalised loss."""
     if PENALTY * found.excess > -found.gain:
         return (
@@ -197,7 +197,7 @@ def horizon_of(data: ClusteredDataset) -> int:
     last_step = int(data.time_on_study.max())
     longest_ended = data.terminals[data.time_on_study == last_step]
     shows_a_limit = len(longest_ended) > 1 or not longest_ended.all()
-    return min(last_step + 1, MOST_STEPS) if shows_a_limit else MOST_STEPS
+    return min(last_step + 1, MAX_STEPS) if shows_a_limit else MAX_STEPS
 
 
 def displacement(data: ClusteredDataset) -> float:

@@ -17,7 +17,7 @@ from clustered_mdp.common.arrays import FloatArray
 
 # The range of k: from a plain table, to one in which all states share the actions' effects.
 LEAST_PRIOR_ROWS = 1e-6
-MOST_PRIOR_ROWS = 1e6
+MAX_PRIOR_ROWS = 1e6
 UNINFORMED_PRIOR_ROWS = 1.0  # where no state shows both its noise and a contrast
 # A state's variance is moderated towards the pooled one, which counts as this many rows.
 POOLED_ROWS = 20
@@ -139,7 +139,7 @@ def _prior_rows(cells: Cells, variances: FloatArray) -> float:
     The estimate itself is often infinite by chance, and would give every state the same action.
     Shrinking somewhat too little costs far less, since it hardly changes the actions' order.
     """
-    layout = TwoWayLayout.of(cells.counts, variances, MOST_PRIOR_ROWS)
+    layout = TwoWayLayout.of(cells.counts, variances, MAX_PRIOR_ROWS)
     effects = layout.action_effects(cells.means)
     interactions = cells.means - layout.levels(cells.means, effects)[:, None] - effects
     between_squares = (cells.counts * interactions**2).sum(axis=1)
@@ -158,7 +158,7 @@ def _prior_rows(cells: Cells, variances: FloatArray) -> float:
     if excess <= 0 and standard_error == 0:
         return LEAST_PRIOR_ROWS
     prior_rows = (weights * rows_in_contrasts) @ noise / (max(excess, 0) + standard_error)
-    return float(np.clip(prior_rows, LEAST_PRIOR_ROWS, MOST_PRIOR_ROWS))
+    return float(np.clip(prior_rows, LEAST_PRIOR_ROWS, MAX_PRIOR_ROWS))
 
 
 def _within_freedom(cells: Cells) -> FloatArray:

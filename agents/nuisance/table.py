@@ -15,20 +15,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from agents.estimating.states import UNSEEN, DistinctStates
+from agents.estimating.states import UNSEEN, DistinctStates, Transitions
 from agents.nuisance import censoring
-from agents.nuisance.outcome import availability
 from agents.nuisance.propensity import recorded_propensities
 from agents.nuisance.shared_noise import RandomEffects, shared_noise
 from agents.nuisance.shrinkage import Cells, Posterior, Shrinkage, noise_variances
-from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.common.stored import stored_array
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import ReturnBounds
 
 ROUNDS = 6  # of estimating the variances and the shared noise, and then solving with those fixed
-MOST_SWEEPS = 3000  # of value iteration in a round. At γ = 0.995 they leave 3e-7 of the error.
+MAX_SWEEPS = 3000  # of value iteration in a round. At γ = 0.995 they leave 3e-7 of the error.
 TOLERANCE = 1e-7  # on a sweep's largest change, as a share of the largest value
 # The levels are regressed on the state only if there are this many states for each coefficient.
 STATES_PER_COEFFICIENT = 5
@@ -38,7 +37,7 @@ UNTRIED_MARGIN = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class QTable:
     """Q-values of the states that were seen. Any other state gets the regression's.
 
     Attributes:
@@ -72,10 +71,10 @@ class Table:
         }
 
     @staticmethod
-    def from_json(content: dict[str, Any], n_variables: int, n_actions: int) -> "Table":
+    def from_json(content: dict[str, Any], n_variables: int, n_actions: int) -> "QTable":
         states = stored_array("states", content["states"], (None, n_variables))
         available = stored_array("available", content["available"], (len(states),), bool)
-        return Table(
+        return QTable(
             DistinctStates(states, available),
             q=stored_array("q", content["q"], (len(states), n_actions)),
             slopes=stored_array("slopes", content["slopes"], (n_variables,)),
@@ -83,8 +82,8 @@ class Table:
         )
 
 
-class TableFit(NamedTuple):
-    table: Table
+class TableSolution(NamedTuple):
+    table: QTable
     rho: float
     prior_rows: float
     converged: bool
@@ -96,16 +95,19 @@ class TabularModel:
     def __init__(self, data: ClusteredDataset, gamma: float) -> None:
         self.data = data
         self.gamma = gamma
-        available = availability(data.available, len(data))
-        self.seen = DistinctStates.among(data.states, available)
+        rows = Transitions.of(data)
+        self.seen = rows.seen
+        self.state = rows.state
+        self.cell = rows.cell
         self.shape = (len(self.seen), data.n_actions)
-        self.state = self.seen.find(data.states, available)
-        self.cell = self.state * data.n_actions + data.actions
         self.shares, self.counts = self._row_shares()
         self.was_tried = self.counts > 0
 
         goes_on = np.flatnonzero(~data.terminals)
-        next_positions, self.unseen = self._next_positions(goes_on)
+        next_positions = rows.next_state[goes_on]
+        is_new = next_positions == UNSEEN
+        next_positions[is_new] = len(self.seen) + np.arange(is_new.sum())
+        self.unseen = _in_range(data.next_states[goes_on[is_new]], self.seen)
         n_values = len(self.seen) + len(self.unseen)
         self.next_state = sparse.csr_array(
             (np.ones(len(goes_on)), (goes_on, next_positions)), (len(data), n_values)
@@ -132,15 +134,6 @@ class TabularModel:
         squares = self._sums(shares**2)
         return shares, np.divide(1, squares, out=np.zeros(self.shape), where=squares > 0)
 
-    def _next_positions(self, rows: IntArray) -> tuple[IntArray, FloatArray]:
-        """Where each of these rows' next states has its value, and the states that are new."""
-        states = self.data.next_states[rows]
-        available = availability(self.data.next_available, len(self.data))[rows]
-        positions = self.seen.find(states, available)
-        is_new = positions == UNSEEN
-        positions[is_new] = len(self.seen) + np.arange(is_new.sum())
-        return positions, _in_range(states[is_new], self.seen)
-
     def _sums(self, x: FloatArray) -> FloatArray:
         sums: Array = np.bincount(self.cell, x, self.shape[0] * self.shape[1])
         return sums.reshape(self.shape)
@@ -154,7 +147,7 @@ class TabularModel:
         variances = self._sums(self.shares * (outcomes - means.flat[self.cell]) ** 2)
         return Cells(self.counts, means, self.counts * variances)
 
-    def solve(self, correlation: RandomEffects) -> TableFit:
+    def solve(self, correlation: RandomEffects) -> TableSolution:
         data = self.data
         features = self._features(self.seen.states)
         values: FloatArray = np.zeros(self.transitions.shape[1])
@@ -170,7 +163,7 @@ class TabularModel:
             deviations = np.sqrt(noise_variances(self._cells(targets)))[self.state]
             standardised, rho = shared_noise(residuals / deviations, data.blocks, correlation)
             shared = deviations * standardised
-        return TableFit(self._table(posterior), rho, shrinkage.prior_rows, converged)
+        return TableSolution(self._table(posterior), rho, shrinkage.prior_rows, converged)
 
     def _value_iteration(
         self, shrinkage: Shrinkage, rewards: FloatArray, values: FloatArray
@@ -178,7 +171,7 @@ class TabularModel:
         mean_rewards = self._sums(self.shares * rewards)
         # An unseen state is valued one deviation low, or the policy would seek the unknown.
         penalty = np.sqrt(shrinkage.level_variance)
-        for _ in range(MOST_SWEEPS):
+        for _ in range(MAX_SWEEPS):
             future = (self.transitions @ values).reshape(self.shape)
             posterior = shrinkage.posterior(mean_rewards + self.gamma * future)
             of_unseen = self.unseen_features @ posterior.coefficients - penalty
@@ -192,14 +185,14 @@ class TabularModel:
     def _best_tried(self, q: FloatArray) -> FloatArray:
         return np.where(self.was_tried, q, -np.inf).max(axis=1)
 
-    def _table(self, posterior: Posterior) -> Table:
+    def _table(self, posterior: Posterior) -> QTable:
         margin = UNTRIED_MARGIN * (np.ptp(self.data.rewards) or 1.0)
         ceiling = self._best_tried(posterior.q)[:, None] - margin
         q = np.where(self.was_tried, posterior.q, np.minimum(posterior.q, ceiling))
         slopes = np.zeros(len(self.scale))
         slopes[self.regressors] = posterior.coefficients[1:] / self.scale[self.regressors]
         intercept = posterior.coefficients[0] - slopes @ self.center
-        return Table(self.seen, q, slopes, intercept + posterior.action_effects)
+        return QTable(self.seen, q, slopes, intercept + posterior.action_effects)
 
 
 def _in_range(states: FloatArray, seen: DistinctStates) -> FloatArray:

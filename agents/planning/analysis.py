@@ -6,7 +6,7 @@ from typing import Any, Self
 import numpy as np
 from scipy import special
 
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.examination import analysis_of, examine
 from agents.linear.learners import GFQI
 from clustered_mdp.common.arrays import FloatArray, IntArray
@@ -50,7 +50,9 @@ class Analyst:
 
 def _spillover_se(data: ClusteredDataset) -> float | None:
     """That of the least precise indirect effect, or None if the trial cannot estimate one."""
-    analysis = analysis_of(data, is_brief=True, options=Options())  # so with no delayed effects
+    analysis = analysis_of(
+        data, is_brief=True, options=EffectOptions()
+    )  # so with no delayed effects
     for table in analysis.tables if analysis else ():
         if table.kind == "indirect":
             return float(table.estimates["se"].max())

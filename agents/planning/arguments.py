@@ -8,7 +8,7 @@ from clustered_mdp.common.checks import whole_number
 from clustered_mdp.common.exceptions import InputError
 
 # `effects` and `evaluate` give no interval with fewer. Their own constant is slow to import.
-FEWEST_CLUSTERS = 4
+MIN_CLUSTERS = 4
 # No trial can be planned on a rarer event than this, and far smaller shares would underflow.
 SMALLEST_SHARE = 1e-9
 

@@ -6,18 +6,19 @@ Without clusters a unit is a subject, and the test is that of Liao, Klasnja, Tew
 
 from bisect import bisect_left
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from agents.planning.arguments import FEWEST_CLUSTERS
+from agents.planning.arguments import MIN_CLUSTERS
+from agents.planning.outcomes import Components
 from agents.planning.trial import Clusters, Trial
-from agents.planning.variance import variance_of_one_cluster
-from clustered_mdp.common.arrays import FloatArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.findings import LEVEL_OF_SPILLOVER
 
 # The search for a size ends here. No trial has had so many subjects, let alone clusters.
-MOST_UNITS = 10_000_000
+MAX_UNITS = 10_000_000
 # SciPy's noncentral F is unreliable outside this range, where the power no longer changes.
 NONCENTRALITY_RANGE = (1e-8, 1e8)
 # Equally likely values of a standard normal, to average over. More change a power by under 0.001.
@@ -76,8 +77,8 @@ class FTest:
         return min(float(power), 1.0)
 
     def units_for(self, power: float) -> int | None:
-        """The fewest that give this power, or None if `MOST_UNITS` do not."""
-        candidates = range(self.fewest_units, MOST_UNITS + 1)
+        """The fewest that give this power, or None if `MAX_UNITS` do not."""
+        candidates = range(self.fewest_units, MAX_UNITS + 1)
         position = bisect_left(candidates, power, key=self.power)
         return candidates[position] if position < len(candidates) else None
 
@@ -116,7 +117,84 @@ def of_average_effect(trial: Trial, alpha: float) -> FTest:
         alpha=alpha,
         n_terms=1,
         lost_df=1,
-        fewest_units=FEWEST_CLUSTERS,
+        fewest_units=MIN_CLUSTERS,
         leaves_one_out=True,
         cost_of_adjusting=if_adjusted / variance - 1,
     )
+
+
+# The variance with which one cluster estimates the average effect, as `effects` analyses it.
+#
+# Estimand: the proximal excursion effect, averaged over the days and over a population of clusters.
+# Equation: `effects` solves Σ z r = 0 for residuals r. In a block of m available subjects, an
+# exchangeable working correlation ρ gives zᵢ = (Aᵢ − p) − w Σⱼ (Aⱼ − p), with w = ρ / (1 + (m − 1)
+# ρ). The variance is the sandwich Var(Σ z r) / E(Σ z A)². Its moments are summed exactly, over the
+# numbers of a block's subjects who are available and who are treated.
+# Assumptions: subjects are available independently, and each decision is randomised anew. Blocks'
+# scores are then uncorrelated, whether the shared noise lasts or not, but for the part that a
+# cluster's own effect adds to them all.
+
+
+class _Blocks(NamedTuple):
+    """Every way in which a block can turn out, with its probability."""
+
+    n_available: IntArray
+    n_treated: IntArray
+    probabilities: FloatArray
+
+    def mean(self, values: FloatArray) -> float:
+        return float(self.probabilities @ values)
+
+
+def _binomial(successes: IntArray, tries: IntArray | int, probability: float) -> FloatArray:
+    failures = tries - successes
+    log_ways = -special.betaln(successes + 1, failures + 1) - np.log(tries + 1)
+    log_each = special.xlogy(successes, probability) + special.xlog1py(failures, -probability)
+    return np.exp(log_ways + log_each)
+
+
+def _blocks(trial: Trial, clusters: Clusters) -> _Blocks:
+    p = trial.probability
+    if clusters.randomise == "subjects":
+        n_available, n_treated = np.tril_indices(clusters.size + 1)
+        of_treated = _binomial(n_treated, n_available, p)
+    else:
+        n_available, is_treated = np.indices((clusters.size + 1, 2)).reshape(2, -1)
+        n_treated = n_available * is_treated
+        of_treated = np.where(is_treated, p, 1 - p)
+    of_available = _binomial(n_available, clusters.size, trial.availability)
+    return _Blocks(n_available, n_treated, of_available * of_treated)
+
+
+def variance_of_one_cluster(
+    trial: Trial, clusters: Clusters, parts: Components, *, compares_mates: bool = True
+) -> float:
+    """That of a trial is this over its number of clusters.
+
+    Adjusting for spill-over gives up comparing mates, much as a working correlation of 0 does.
+    """
+    p = trial.probability
+    blocks = _blocks(trial, clusters)
+    n_treated = blocks.n_treated
+    n_untreated = blocks.n_available - n_treated
+
+    own = p * parts.own_treated + (1 - p) * parts.own_untreated
+    rho = parts.shared / (parts.shared + own) if compares_mates else 0.0
+    shrinkage = rho / (1 + (blocks.n_available - 1) * rho)
+    taken_out = shrinkage * (n_treated - p * blocks.n_available)
+    z_treated = 1 - p - taken_out
+    z_untreated = -p - taken_out
+
+    slopes = n_treated * z_treated  # Σ z A
+    slope = blocks.mean(slopes)
+    from_own_noise = blocks.mean(
+        n_treated * z_treated**2 * parts.own_treated
+        + n_untreated * z_untreated**2 * parts.own_untreated
+    )
+    from_shared_noise = parts.shared * blocks.mean((slopes + n_untreated * z_untreated) ** 2)
+    # An effect that departs from the average counts more in a block that happens to tell more.
+    departures = parts.between_clusters + parts.between_days
+    from_departures = departures * blocks.mean((slopes - slope) ** 2)
+
+    of_one_block = (from_own_noise + from_shared_noise + from_departures) / slope**2
+    return of_one_block / trial.n_decisions + parts.between_clusters

@@ -19,7 +19,7 @@ from agents import GFQI, PolicyTree, TreeFQI, select
 from agents.base import Agent
 from agents.inference.budgets import gain_by_budget
 from agents.inference.checks.checklist import as_table
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.primary import Analysis
 from agents.inference.evaluation import Evaluation
 from agents.inference.examination import Examination, analysis_of, examine, leading_tables
@@ -42,10 +42,10 @@ from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.schema import state_variables
 
 # What a page can hold.
-MOST_PLOTS = 8
-MOST_STAGES_PLOTTED = 4
+MAX_PLOTS = 8
+MAX_STAGES_PLOTTED = 4
 LEAST_IMPORTANCE = 0.01  # the share of recommendations that a variable must change, to be named
-MOST_ROWS_FOR_BUDGETS = 30_000  # with more, the curve is drawn only for an agent that has a budget
+MAX_ROWS_FOR_BUDGETS = 30_000  # with more, the curve is drawn only for an agent that has a budget
 SAMPLE = 50_000  # states, enough for shares and rules
 NEGLIGIBLE_COEFFICIENT = 1e-3  # of the reward's standard deviation
 # In inches.
@@ -71,7 +71,7 @@ def write_report(
     """
     with atomic(path, overwrite) as draft:
         examination = examine(agent, data, over=over, carryover=carryover, spillover=spillover)
-        analysis = analysis_of(data, data.is_brief, Options(over=over, spillover=spillover))
+        analysis = analysis_of(data, data.is_brief, EffectOptions(over=over, spillover=spillover))
         page = render(agent, data, examination, analysis, over)
         draft.write_text(page, encoding="utf-8")
 
@@ -234,7 +234,7 @@ def _tables(analysis: Analysis | None) -> list[dict[str, Any]]:
 
 def _budgets(agent: Agent, data: ClusteredDataset, over: Any) -> str | None:
     declared = agent.declaration()
-    is_quick = declared.hold_out is not None and len(data) <= MOST_ROWS_FOR_BUDGETS
+    is_quick = declared.hold_out is not None and len(data) <= MAX_ROWS_FOR_BUDGETS
     if declared.budget is None and not is_quick:
         return None
     with ignoring(ClusteredMDPWarning):  # the verdict has said it all
@@ -256,15 +256,15 @@ def _important_variables(agent: Agent, data: ClusteredDataset, states: FloatArra
     variables = state_variables(data.schema, data.state_names)
     changes = importances(agent, states, variables, data)
     ranked = sorted(zip(variables, changes, strict=True), key=lambda pair: -pair[1])
-    return [(each.name, share) for each, share in ranked[:MOST_PLOTS] if share >= LEAST_IMPORTANCE]
+    return [(each.name, share) for each, share in ranked[:MAX_PLOTS] if share >= LEAST_IMPORTANCE]
 
 
 def _contrasts(
     agent: Agent, data: ClusteredDataset, states: FloatArray, over: str
 ) -> Iterator[tuple[str, str]]:
     """Captions and plots: for each stage if there are few, along the variables that matter most."""
-    if not 0 < data.n_stages <= MOST_STAGES_PLOTTED:
-        for name in _worth_plotting(agent, data, states, MOST_PLOTS):
+    if not 0 < data.n_stages <= MAX_STAGES_PLOTTED:
+        for name in _worth_plotting(agent, data, states, MAX_PLOTS):
             yield name, _image(partial(plot_contrast, agent, data, name, over=over), CONTRAST_SIZE)
         return
     for stage in range(1, data.n_stages + 1):
@@ -272,7 +272,7 @@ def _contrasts(
         has_decision = (data.allowed.at(own).sum(axis=1) > 1).any()
         if not has_decision:
             continue
-        for name in _worth_plotting(agent, data, own, MOST_PLOTS // data.n_stages):
+        for name in _worth_plotting(agent, data, own, MAX_PLOTS // data.n_stages):
             draw = partial(plot_contrast, agent, data, name, over=over, stage=stage)
             yield f"Stage {stage}: {at_stage(name, data, stage)}", _image(draw, CONTRAST_SIZE)
 

@@ -13,8 +13,7 @@ from matplotlib.ticker import PercentFormatter
 from agents.base import Agent, require_fit
 from agents.estimating.linalg import TINY
 from agents.inference.evaluation import Evaluation
-from agents.inference.outcome import with_level
-from agents.inference.scale import Scale
+from agents.inference.scale import Scale, with_level
 from agents.learner import td_errors
 from agents.report.profiles import at_stage, profile
 from agents.style import COLOURS, literal, tidy
@@ -32,10 +31,10 @@ SMALL_POINTS: dict[str, Any] = {"fmt": "o", "markersize": 3, "linewidth": 0.9}
 DODGE = 0.4  # how far the actions' points are spread around one category
 Z_95 = 1.96
 # What fits on an axis.
-MOST_LEVEL_LABELS = 4  # more are turned upright
+MAX_LEVEL_LABELS = 4  # more are turned upright
 AXIS_CHARACTERS = 40
-MOST_CLUSTERS = 300
-MOST_CLUSTER_NAMES = 30
+MAX_CLUSTERS = 300
+MAX_CLUSTER_NAMES = 30
 
 
 def plot_contrast(
@@ -106,7 +105,7 @@ def plot_cluster_effects(agent: Agent, data: ClusteredDataset, ax: Axes) -> Axes
     require_fit(agent)
     effects, half_widths = _random_intercepts(agent, data)
     order = np.argsort(effects)
-    shown = order[np.unique(np.linspace(0, len(order) - 1, MOST_CLUSTERS).astype(int))]
+    shown = order[np.unique(np.linspace(0, len(order) - 1, MAX_CLUSTERS).astype(int))]
     ranks = np.arange(1, len(shown) + 1)
     is_clear = np.abs(effects[shown]) > half_widths[shown]
     for picked, colour in ((is_clear, ORANGE), (~is_clear, GREY)):
@@ -116,7 +115,7 @@ def plot_cluster_effects(agent: Agent, data: ClusteredDataset, ax: Axes) -> Axes
         )
     ax.set_xticks([])
     clusters_are_subjects = len(data.first_rows) == data.n_clusters  # whose ids are never shown
-    if len(shown) <= MOST_CLUSTER_NAMES and not clusters_are_subjects:
+    if len(shown) <= MAX_CLUSTER_NAMES and not clusters_are_subjects:
         names = np.empty(data.n_clusters, object)
         names[data.cluster_index] = data.clusters
         ax.set_xticks(ranks, [_short(name, 16, 1) for name in names[shown]], rotation=90)
@@ -153,7 +152,7 @@ def _contrast(
 
 def _label_categories(ax: Axes, labels: list[str]) -> None:
     places = range(len(labels))
-    if len(labels) <= MOST_LEVEL_LABELS:
+    if len(labels) <= MAX_LEVEL_LABELS:
         ax.set_xticks(places, [_short(x, AXIS_CHARACTERS // len(labels), 3) for x in labels])
     else:
         ax.set_xticks(places, [_short(x, 16, 1) for x in labels], rotation=90)

@@ -13,13 +13,14 @@ import numpy as np
 
 from agents.estimating.arms import arm_weights
 from agents.estimating.decisions import Decision
-from agents.nuisance.logistic import fit_logistic, masked_softmax
 from agents.nuisance.periods import MAX_LEVELS, pooled
 from agents.nuisance.propensity import (
     FLOOR,
-    MOST_ROWS,
+    MAX_ROWS,
     PropensityModel,
     Recorded,
+    fit_logistic,
+    masked_softmax,
     open_together,
     recorded_propensities,
 )
@@ -28,9 +29,9 @@ from agents.specification.residuals import Residuals
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, less_means, number_groups
 from clustered_mdp.common.polynomials import standardisation
-from clustered_mdp.data.autocorrelation import significant, z_scores
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import sample_rows
+from clustered_mdp.data.series import significant, z_scores
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,7 +144,7 @@ def propensities(data: ClusteredDataset, cells: IntArray) -> FloatArray:
         deviations = [x.T for x in _deviations(data.states, cells)]
         features = np.vstack([arm_weights(cells, cells.max() + 1), *deviations])
         allowed = shares > 0
-        rows = sample_rows(len(data), MOST_ROWS)
+        rows = sample_rows(len(data), MAX_ROWS)
         coefficients = fit_logistic(features[:, rows], data.actions[rows], allowed[:, rows])
         shares = np.maximum(masked_softmax(coefficients @ features, allowed), FLOOR / len(taken))
     return shares[data.actions, np.arange(len(data))]

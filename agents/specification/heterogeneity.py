@@ -14,9 +14,16 @@ from agents.nuisance.periods import differs_by_period, periods_of
 from agents.specification.residuals import Residuals
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, last_times, less_means, number_groups
-from clustered_mdp.data.autocorrelation import TINY, are_autocorrelated, significant, z_scores
+from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.series import Series
+from clustered_mdp.data.series import (
+    RECENT,
+    TINY,
+    Series,
+    are_autocorrelated,
+    significant,
+    z_scores,
+)
 
 # The levels of the tests. The first is low, so that sound data seldom pay for an adjustment.
 LEVEL = 0.004
@@ -26,14 +33,18 @@ LEVEL_IF_CONFOUNDED = 0.1
 LEVEL_OF_FADING = 0.02
 LEVEL_OF_SELECTIVE_EXITS = 0.01
 
-# Weights of the recent past. They halve in about a step.
-HISTORY_DECAY = 0.5
-FADING_DECAY = 0.6
-MOST_OUTCOMES_IN_HISTORY = 8  # each one more would cost the others power
+MAX_OUTCOMES_IN_HISTORY = 8  # each one more would cost the others power
 # Comparisons within subjects need two earlier rows, in at least this share of the rows.
 LEAST_SHARE_WITH_HISTORY = 0.2
-FEWEST_PER_GROUP = 4  # rows or blocks, before a group's mean is taken out of them
+MIN_PER_GROUP = 4  # rows or blocks, before a group's mean is taken out of them
 CLOCK_SHARE = 0.01  # a variable with less than this share of its variance within times is a clock
+
+SHARE_LEFT = 0.05  # steps are followed until this share of the discounted effect is left
+MIN_STEPS = 2
+MAX_STEPS = 20  # each one more adds noise, and by then the discount has taken most of the effect
+DECAY_RANGE = (0.01, 0.99)  # keeps its logarithm finite and negative
+STEPS_TO_SETTLE = 4  # after which the slowest direction of the state dominates
+RANK_TOLERANCE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +92,7 @@ class HeterogeneityTests:
         """Whether a state tells the date of a process with no end. It would run off the data."""
         data = self.data
         times = number_groups(data.times)
-        if data.terminals.any() or len(data) < FEWEST_PER_GROUP * (times.max() + 1):
+        if data.terminals.any() or len(data) < MIN_PER_GROUP * (times.max() + 1):
             return False
         variances = data.states.var(axis=0)
         set_by_time = less_means(times, data.states).var(axis=0) < CLOCK_SHARE * variances
@@ -92,7 +103,7 @@ class HeterogeneityTests:
         """Block means, net of their clusters' where that leaves enough, against their periods."""
         means = self._block_means(x)
         periods = self.periods[self._block_rows]
-        if len(means) < FEWEST_PER_GROUP * self.data.n_clusters:
+        if len(means) < MIN_PER_GROUP * self.data.n_clusters:
             return differs_by_period(means, periods, 0, LEVEL)
         clusters = self.data.cluster_index[self._block_rows]
         return differs_by_period(less_means(clusters, means), periods, clusters.max(), LEVEL)
@@ -116,10 +127,10 @@ class HeterogeneityTests:
             return True
         series = self.series
         actions = self.net_of_periods(self.residuals.of_actions)
-        outcomes = self.net_of_periods(self.residuals.of_outcomes)[:, :MOST_OUTCOMES_IN_HISTORY]
+        outcomes = self.net_of_periods(self.residuals.of_outcomes)[:, :MAX_OUTCOMES_IN_HISTORY]
         history = np.column_stack([actions, outcomes])
         whole_past = 1 / series.n_earlier[series.later]
-        recent_past = series.fading(HISTORY_DECAY)
+        recent_past = series.fading(RECENT)
         for weights in (whole_past, recent_past):
             past = series.past(weights) @ history
             products = (actions[:, :, None] * past[:, None]).reshape(len(past), -1)
@@ -204,7 +215,7 @@ class HeterogeneityTests:
 
     def _go_together(self, present: FloatArray, past: FloatArray) -> bool:
         blocks = self.data.blocks.index
-        recent = self.series.past(self.series.fading(FADING_DECAY)) @ past
+        recent = self.series.past(self.series.fading(RECENT)) @ past
         scores = [z_scores(x * recent, blocks) for x in (present, less_means(blocks, present))]
         return bool(significant(np.array(scores), LEVEL_OF_FADING).any())
 
@@ -222,3 +233,48 @@ class HeterogeneityTests:
         products = unexpected_exits[:, None] * (self.series.backward @ self._errors_within_subjects)
         scores = np.abs(z_scores(products, data.blocks.index))
         return bool(significant(scores, LEVEL_OF_SELECTIVE_EXITS).any())
+
+
+# The truncation horizon: for how many steps an action's effect on the state is followed.
+
+
+def truncation_horizon(tests: HeterogeneityTests, gamma: float) -> int:
+    data = tests.data
+    if data.is_brief:
+        return data.n_stages - 1
+    # A third of the longest series must live to see the last step.
+    longest = int(np.clip(2 * tests.series.n_earlier.max() // 3, 1, MAX_STEPS))
+    if not (tests.series.lags == 1).any():
+        return longest
+    center, scale, _ = standardisation(data.next_states)
+    states = (data.states - center) / scale
+    decay = gamma * min(_decay_by_model(tests, states), _decay_by_randomisation(tests, states))
+    steps = np.log(SHARE_LEFT) / np.log(np.clip(decay, *DECAY_RANGE)) - 1
+    return int(min(max(np.ceil(steps), MIN_STEPS), longest))
+
+
+def _decay_by_model(tests: HeterogeneityTests, states: FloatArray) -> float:
+    """How much of an action's effect on the state a step leaves, in a linear model."""
+    arms = tests.residuals.arms
+    regressors = np.column_stack([tests.residuals.taken.T, states])
+    of_outcomes, _ = tests.regress_within_subjects(regressors)
+    of_next_states = of_outcomes[:, 1:]
+    effects = of_next_states[1 : len(arms.actions)] - of_next_states[0]
+    transition = of_next_states[len(arms) :]
+    later_effects = effects @ np.linalg.matrix_power(transition, STEPS_TO_SETTLE)
+    share_left = float(np.linalg.norm(later_effects) / (np.linalg.norm(effects) + TINY))
+    return share_left ** (1 / STEPS_TO_SETTLE)
+
+
+def _decay_by_randomisation(tests: HeterogeneityTests, states: FloatArray) -> float:
+    """The same, from what follows the random part of an action. Noise can only raise it."""
+    consecutive = tests.series.lags == 1
+    first = tests.series.earlier[consecutive]
+    second = tests.series.later[consecutive]
+    next_states = tests.net_of_periods(tests.residuals.outcomes[:, 1:])
+    controls = np.column_stack([np.ones(len(first)), states[first]])
+    outcomes = np.hstack([next_states[first], next_states[second]])
+    outcomes -= controls @ np.linalg.lstsq(controls, outcomes, rcond=RANK_TOLERANCE)[0]
+    actions = tests.net_of_periods(tests.residuals.of_actions)[first]
+    after_one_step, after_two_steps = np.hsplit(actions.T @ outcomes, 2)
+    return float(np.linalg.norm(after_two_steps) / (np.linalg.norm(after_one_step) + TINY))

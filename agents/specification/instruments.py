@@ -33,7 +33,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.sampling import shuffled_ranks
 from clustered_mdp.data.series import BETWEEN_WEIGHT, LONGEST, Series, spells
 
-MOST_SUBJECTS = 160  # in a panel. Larger blocks would cancel hardly any more shared noise.
+MAX_SUBJECTS = 160  # in a panel. Larger blocks would cancel hardly any more shared noise.
 
 
 def panels_of(data: ClusteredDataset) -> Panels:
@@ -45,10 +45,10 @@ def panels_of(data: ClusteredDataset) -> Panels:
 
 
 def _teams(data: ClusteredDataset) -> IntArray:
-    """(N,) a split of each large cluster's subjects into teams of at most MOST_SUBJECTS."""
+    """(N,) a split of each large cluster's subjects into teams of at most MAX_SUBJECTS."""
     cluster_of_subject = np.empty(data.subject_index.max() + 1, int)
     cluster_of_subject[data.subject_index] = data.cluster_index
-    n_teams = np.ceil(np.bincount(cluster_of_subject) / MOST_SUBJECTS).astype(int)
+    n_teams = np.ceil(np.bincount(cluster_of_subject) / MAX_SUBJECTS).astype(int)
     if n_teams.max() == 1:
         return np.zeros(len(data), int)
     ranks = number_groups(data.cluster_index, shuffled_ranks(data, data.subject_index))

@@ -24,18 +24,18 @@ SAMPLE = 30_000  # rows, enough to find any correlation that matters
 WORTH_SAMPLING = 1.5 * SAMPLE
 
 # The regression's size: flexible enough that little of the state is left in the residuals.
-MOST_COEFFICIENTS = 64
+MAX_COEFFICIENTS = 64
 ROWS_PER_COEFFICIENT = 30
 HIGHEST_ORDER = 6
-MOST_INTERACTIONS = 160  # with more, the arms share their slopes
+MAX_INTERACTIONS = 160  # with more, the arms share their slopes
 
 # An outcome that the state decides has no noise, and its residuals are the basis's own error.
 # That error is either tiny, or alike in twins: rows of much the same state and action.
 LEAST_NOISE = 1e-3  # as a share of the outcome's variance
 N_TWINS = 300
-FEWEST_ROWS_FOR_TWINS = 1000
+MIN_ROWS_FOR_TWINS = 1000
 ACTION_DISTANCE = 10  # standard deviations, so that twins share their action
-MOST_SIGN_AGREEMENT = 0.4  # in noise the signs of twins are uncorrelated
+MAX_SIGN_AGREEMENT = 0.4  # in noise the signs of twins are uncorrelated
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,10 +75,10 @@ class Residuals:
     @cached_property
     def regressors(self) -> FloatArray:
         """(n, P): a basis of the state for each arm or, if that would be large, beside the arms."""
-        n_coefficients = min(len(self.data) // ROWS_PER_COEFFICIENT, MOST_COEFFICIENTS)
+        n_coefficients = min(len(self.data) // ROWS_PER_COEFFICIENT, MAX_COEFFICIENTS)
         basis = basis_of_size(self.data, n_coefficients // len(self.arms), HIGHEST_ORDER)
         features = basis(self.data.states)
-        if len(features) * len(self.arms) <= MOST_INTERACTIONS:
+        if len(features) * len(self.arms) <= MAX_INTERACTIONS:
             return ByArm(self.taken, features).dense().T
         return np.vstack([self.taken, features[1:]]).T
 
@@ -113,11 +113,11 @@ class Residuals:
     def with_noise(self, residuals: FloatArray) -> FloatArray:
         """Only the columns that hold real noise."""
         noisy = np.mean(residuals**2, axis=0) > LEAST_NOISE
-        if len(residuals) >= FEWEST_ROWS_FOR_TWINS:
+        if len(residuals) >= MIN_ROWS_FOR_TWINS:
             rows, twins = self._twins
             agreement = (np.sign(residuals[rows]) * np.sign(residuals[twins])).sum(axis=0)
             standard_error = np.sqrt(len(rows))
-            noisy &= agreement <= MOST_SIGN_AGREEMENT * len(rows) + standard_error
+            noisy &= agreement <= MAX_SIGN_AGREEMENT * len(rows) + standard_error
         return residuals[:, noisy]
 
     @cached_property

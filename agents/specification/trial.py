@@ -5,8 +5,8 @@ there are two others. Forward orthogonal deviations ("within") need those effect
 G-estimation ("steps") needs actions that are randomised given the state, and is less precise.
 """
 
-from dataclasses import asdict, dataclass, field, replace
-from typing import Any, Literal, TypeAlias, get_args
+from dataclasses import dataclass, field, replace
+from typing import Literal, TypeAlias, get_args
 
 from agents.estimating.decisions import Decision, yes_or_no
 from agents.nuisance.propensity import (
@@ -14,14 +14,12 @@ from agents.nuisance.propensity import (
     propensities_vary,
 )
 from agents.specification.assignment import Assignment
-from agents.specification.heterogeneity import HeterogeneityTests
+from agents.specification.heterogeneity import HeterogeneityTests, truncation_horizon
 from agents.specification.interference.credit import Credit
 from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER
 from agents.specification.interference.tests import InterferenceTests
-from agents.specification.truncation import truncation_horizon
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.stored import check_fields, stored_texts
 from clustered_mdp.common.words import counted, in_a_list
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -32,7 +30,7 @@ SLOW_STEPS = 7  # where effects linger this long, comparisons within subjects ar
 # Shares of the actions' variance. With less within subjects, or more between periods, what is
 # left to compare is too little to rely on.
 LEAST_WITHIN_SUBJECTS = 0.1
-MOST_BETWEEN_PERIODS = 0.9
+MAX_BETWEEN_PERIODS = 0.9
 
 NOTHING_FOUND = "The tests found no subject, cluster or period effects beyond the state."
 CONFOUNDED_WITH_PERIODS = Finding(
@@ -84,17 +82,6 @@ class Lasting:
     message: str = ""
     caution: str = ""
     codes: tuple[str, ...] = ()
-
-    def to_json(self) -> dict[str, Any]:
-        return asdict(self)
-
-    @staticmethod
-    def from_json(content: dict[str, Any]) -> "Lasting":
-        found = tuple(stored_texts("found", content["found"]))
-        codes = tuple(stored_texts("codes", content.get("codes", [])))  # older files have none
-        lasting = replace(Lasting(**content), found=found, codes=codes)
-        check_fields(lasting)
-        return lasting
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +217,7 @@ def _for_heterogeneity(
         fades = not data.is_brief and tests.effects_fade
         on_method = _on_method(precise, safe, assignment, _obstacle_to_within(tests), fades)
         trial = replace(trial, decisions=(*trial.decisions, on_method))
-    if tests.period_effects and tests.action_share_between_periods > MOST_BETWEEN_PERIODS:
+    if tests.period_effects and tests.action_share_between_periods > MAX_BETWEEN_PERIODS:
         cautions.append(CONFOUNDED_WITH_PERIODS.message)
         codes.append(CONFOUNDED_WITH_PERIODS.code)
 

@@ -1,6 +1,7 @@
 """Bringing a saved policy's content up to today's version of the format, one version at a time."""
 
 import re
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -37,7 +38,7 @@ def _from_version_1(content: Content) -> Content:
     if not _is_linear(content):
         additions: Content = {"possible": None, "flags": [False, True], "rho": None}
         return content | {"model": additions | {"normalised": False} | model}
-    additions = {"departs": False, "notes": [], "lasting": Lasting().to_json()}
+    additions = {"departs": False, "notes": [], "lasting": asdict(Lasting())}
     uncertainty = [with_covariance_root(each) for each in model["uncertainty"]]
     return content | {
         "parameters": content["parameters"] | {"lasting": "none"},

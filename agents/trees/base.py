@@ -12,8 +12,8 @@ from sklearn.exceptions import ConvergenceWarning
 
 from agents.base import Agent, is_fitted
 from agents.estimating.budget import checked_budget, gain_threshold, within_budget
+from agents.estimating.states import availability
 from agents.learner import Declaration, HeldOut, design_for, refitted
-from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects, random_effects
 from agents.specification.trial import (
     METHOD,
@@ -27,7 +27,7 @@ from agents.trees.assumptions import TestsOption, design_as_used, options_of
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import FitWarning, warn
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.stored import stored_array, stored_texts
+from clustered_mdp.common.stored import stored_array, stored_record, stored_texts
 from clustered_mdp.data.allowed import AllowedActions
 from clustered_mdp.data.dataset import ClusteredDataset
 
@@ -127,7 +127,7 @@ class NonparametricAgent(Agent):
             "rho": self.rho_,
             "converged": self.converged_,
             "notes": self.notes_,
-            "lasting": self.lasting_.to_json(),
+            "lasting": asdict(self.lasting_),
             **self._learned_to_json(),
         }
 
@@ -137,7 +137,7 @@ class NonparametricAgent(Agent):
         self.rho_ = float(stored_array("rho", model["rho"], ()))
         self.converged_ = bool(stored_array("converged", model["converged"], (), bool))
         self.notes_ = stored_texts("notes", model["notes"])
-        self.lasting_ = Lasting.from_json(model["lasting"])
+        self.lasting_ = stored_record("lasting", model["lasting"], Lasting)
         self._learned_from_json(model)
 
 

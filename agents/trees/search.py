@@ -18,11 +18,11 @@ from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 
 N_BINS = 128  # of the fine grid
 # The exhaustive search has as many bins as keep its tables to this many cells, within these limits.
-MOST_CELLS = 2_000_000
+MAX_CELLS = 2_000_000
 COARSE_BINS = (8, 64)
-MOST_FEATURES = 50  # pairs cost their square, so more are screened by their effect alone
-MOST_ROOTS = 12  # features that are tried as the root at depth 3, at two cuts each
-MOST_MOVES = 20
+MAX_FEATURES = 50  # pairs cost their square, so more are screened by their effect alone
+MAX_ROOTS = 12  # features that are tried as the root at depth 3, at two cuts each
+MAX_MOVES = 20
 BISECTIONS = 8
 # A split must add this share of what the tree gains over one action for all. Otherwise spare depth
 # goes to corners with a few lucky rows, which only make the rule longer.
@@ -44,7 +44,7 @@ Node: TypeAlias = Split | int
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class TreeProblem:
     """n decisions among K actions, of which the first is the baseline.
 
     Attributes:
@@ -57,8 +57,8 @@ class Problem:
     gains: FloatArray
     departures: FloatArray
 
-    def take(self, rows: Array) -> "Problem":
-        return Problem(self.bins[:, rows], self.gains[:, rows], self.departures[:, rows])
+    def take(self, rows: Array) -> "TreeProblem":
+        return TreeProblem(self.bins[:, rows], self.gains[:, rows], self.departures[:, rows])
 
     def goes_left(self, split: Split) -> Array:
         return self.bins[split.feature] <= split.cut
@@ -82,7 +82,7 @@ class Problem:
         return float(self.under(tree)[1].sum())
 
 
-def best_tree(problem: Problem, depth: int, most_departures: float) -> Node:
+def best_tree(problem: TreeProblem, depth: int, most_departures: float) -> Node:
     is_affordable = problem.departures.sum(axis=1) <= most_departures
     for_all = int(np.where(is_affordable, problem.gains.sum(axis=1), -np.inf).argmax())
     if not len(problem.bins) or not problem.gains.any():
@@ -98,11 +98,11 @@ def best_tree(problem: Problem, depth: int, most_departures: float) -> Node:
     return _renumbered(_pruned(problem, tree, 0, most_departures), kept)
 
 
-def _screened(problem: Problem) -> IntArray:
+def _screened(problem: TreeProblem) -> IntArray:
     """The features to search, those first along which the gains' mean changes most clearly."""
     centred = problem.gains - problem.gains.mean(axis=1, keepdims=True)
     drifts = [np.abs(_running_sums(bins, centred)).max() for bins in problem.bins]
-    return np.argsort(np.negative(drifts), kind="stable")[:MOST_FEATURES]
+    return np.argsort(np.negative(drifts), kind="stable")[:MAX_FEATURES]
 
 
 def _running_sums(bins: Array, values: FloatArray) -> FloatArray:
@@ -113,25 +113,25 @@ def _running_sums(bins: Array, values: FloatArray) -> FloatArray:
 # The exhaustive search
 
 
-def _searched(problem: Problem, depth: int) -> Node:
+def _searched(problem: TreeProblem, depth: int) -> Node:
     if depth == 1:
         return Split(0, 0, 0, 0)  # one move then tries every tree
     if depth == 2:
-        return _best_by_root(problem, MOST_CELLS)[0]
+        return _best_by_root(problem, MAX_CELLS)[0]
     cuts = set()
-    for tree in _best_by_root(problem, MOST_CELLS)[:MOST_ROOTS]:
+    for tree in _best_by_root(problem, MAX_CELLS)[:MAX_ROOTS]:
         median = int(np.median(problem.bins[tree.feature]))
         cuts |= {(tree.feature, tree.cut), (tree.feature, median)}
     trees = []
     for feature, cut in sorted(cuts):
         goes_left = problem.bins[feature] <= cut
         sides = (problem.take(goes_left), problem.take(~goes_left))
-        left, right = (_best_by_root(side, MOST_CELLS // len(cuts))[0] for side in sides)
+        left, right = (_best_by_root(side, MAX_CELLS // len(cuts))[0] for side in sides)
         trees.append(Split(feature, cut, left, right))
     return max(trees, key=problem.gain)
 
 
-def _best_by_root(problem: Problem, most_cells: int) -> list[Split]:
+def _best_by_root(problem: TreeProblem, most_cells: int) -> list[Split]:
     """For each feature, the best tree of depth 2 with that root. The best of all comes first."""
     n_features = len(problem.bins)
     n_actions = len(problem.gains)
@@ -178,13 +178,13 @@ def _stump(sums: FloatArray, cuts: IntArray) -> Split:
 # Moving one split at a time
 
 
-def _moved(problem: Problem, tree: Node, most_departures: float) -> Node:
+def _moved(problem: TreeProblem, tree: Node, most_departures: float) -> Node:
     """Take the best move until none helps. A tree that no move makes affordable is the baseline."""
     least_gain = ROUNDING * np.abs(problem.gains).sum()
     is_affordable = problem.n_departures(tree) <= most_departures
     best = tree if is_affordable else 0
     best_gain = problem.gain(tree) if is_affordable else -np.inf
-    for _ in range(MOST_MOVES):
+    for _ in range(MAX_MOVES):
         tree = max(_moves(problem, tree, most_departures), key=problem.gain, default=best)
         if problem.gain(tree) <= best_gain + least_gain:
             break
@@ -193,7 +193,7 @@ def _moved(problem: Problem, tree: Node, most_departures: float) -> Node:
     return best
 
 
-def _moves(problem: Problem, tree: Node, most_departures: float) -> Iterator[Node]:
+def _moves(problem: TreeProblem, tree: Node, most_departures: float) -> Iterator[Node]:
     """For each split, the tree with the best affordable one in its place."""
     if not isinstance(tree, Split):
         return
@@ -207,7 +207,7 @@ def _moves(problem: Problem, tree: Node, most_departures: float) -> Iterator[Nod
         yield tree._replace(right=child)
 
 
-def _with_best_root(problem: Problem, tree: Split, most_departures: float) -> Iterator[Split]:
+def _with_best_root(problem: TreeProblem, tree: Split, most_departures: float) -> Iterator[Split]:
     """The best affordable root, if there is one. A child that is a leaf may change its action."""
     left_options, left_gains, left_departures = _options(problem, tree.left)
     right_options, right_gains, right_departures = _options(problem, tree.right)
@@ -223,7 +223,7 @@ def _with_best_root(problem: Problem, tree: Split, most_departures: float) -> It
         yield best
 
 
-def _options(problem: Problem, child: Node) -> tuple[list[Node], FloatArray, FloatArray]:
+def _options(problem: TreeProblem, child: Node) -> tuple[list[Node], FloatArray, FloatArray]:
     """What may stand in a child's place, with the rows' gains and departures under each."""
     if isinstance(child, Split):
         return [child], *problem.under(child)
@@ -236,7 +236,7 @@ def _totals(bins: Array, on_left: FloatArray, on_right: FloatArray) -> FloatArra
     return _running_sums(bins, on_left)[:, None] + (right[:, -1:] - right)
 
 
-def _within_budget(problem: Problem, depth: int, most_departures: float, free: Node) -> Node:
+def _within_budget(problem: TreeProblem, depth: int, most_departures: float, free: Node) -> Node:
     """The best of the trees that each price gives, once they are moved to fit the budget."""
     trees = [0, _moved(problem, free, most_departures)]
     # Those who gain most seldom gain more than twice the mean of those who leave the baseline.
@@ -255,7 +255,7 @@ def _within_budget(problem: Problem, depth: int, most_departures: float, free: N
     return max(trees, key=problem.gain)
 
 
-def _pruned(problem: Problem, tree: Node, least_gain: float, most_departures: float) -> Node:
+def _pruned(problem: TreeProblem, tree: Node, least_gain: float, most_departures: float) -> Node:
     """Without the splits that gain no more than this, as far as the budget allows."""
     if not isinstance(tree, Split):
         return tree

@@ -4,11 +4,10 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from agents.estimating.correlation import Structure
-from agents.estimating.states import visits
+from agents.estimating.states import availability, visits
 from agents.learner import Declaration
-from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import RandomEffects
-from agents.nuisance.table import Table, TabularModel
+from agents.nuisance.table import QTable, TabularModel
 from agents.specification.trial import InterferenceOption
 from agents.trees.assumptions import TestsOption
 from agents.trees.base import QLearner
@@ -78,7 +77,7 @@ class TabularFQI(QLearner):
         return {"table": self.table_.to_json(), "prior_rows": self.prior_rows_}
 
     def _learned_from_json(self, model: dict[str, Any]) -> None:
-        self.table_ = Table.from_json(model["table"], len(self.state_names_), self.n_actions_)
+        self.table_ = QTable.from_json(model["table"], len(self.state_names_), self.n_actions_)
         self.prior_rows_ = float(stored_array("prior_rows", model["prior_rows"], (), positive=True))
         self.n_states_ = len(self.table_.seen)
 

@@ -1,32 +1,10 @@
-"""Imports that wait until they are needed: a package's exports, old names and optional extras."""
+"""Imports that wait until they are needed: old names and optional extras."""
 
 import importlib
 import sys
 from collections.abc import Callable
 from types import ModuleType
 from typing import Any
-
-
-def lazy_exports(
-    package: str, modules: dict[str, list[str]]
-) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
-    """Return a package's `__getattr__` and `__dir__`, given the names that each submodule exports.
-
-    A submodule is then imported only when one of its names is first used.
-    """
-    submodule_of = {name: module for module, names in modules.items() for name in names}
-
-    def get_attribute(name: str) -> Any:
-        if name not in submodule_of:
-            raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        submodule = importlib.import_module(f"{package}.{submodule_of[name]}")
-        return getattr(submodule, name)
-
-    def list_attributes() -> list[str]:
-        already_loaded = vars(sys.modules[package])
-        return sorted({*submodule_of, *already_loaded})
-
-    return get_attribute, list_attributes
 
 
 def moved(new: str) -> Callable[[str], Any]:

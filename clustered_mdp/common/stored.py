@@ -4,17 +4,16 @@ Their messages are fragments, such as "its scale has shape (2,), not (3,)". Call
 `files.reading`, which sets the fragment in a sentence that names the file.
 """
 
-import math
-from types import UnionType
-from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+import json
+from typing import Any, TypeVar
 
+import msgspec
 import numpy as np
 
 from clustered_mdp.common.arrays import Array
 from clustered_mdp.common.exceptions import InputError
 
-# A bad field is quoted up to this many characters: enough to recognise it, if it is a long list.
-MAX_QUOTED_VALUE = 40
+Record = TypeVar("Record")
 
 # NumPy's dtype kinds that may stand for each type. JSON does not tell 1 from 1.0.
 _DTYPE_KINDS: dict[type, str] = {float: "if", int: "i", bool: "b"}
@@ -58,33 +57,13 @@ def stored_array(
 
 def stored_texts(name: str, values: Any) -> list[str]:
     """Return a field as a list of strings, if it is one."""
-    if not isinstance(values, list | tuple) or not all(isinstance(text, str) for text in values):
-        raise InputError(f"its {name} must be a list of texts")
-    return list(values)
+    return stored_record(name, values, list[str])
 
 
-def _matches(value: Any, annotation: Any) -> bool:
-    """Say whether a plain value is of the annotated type. A float must also be finite."""
-    origin = get_origin(annotation)
-    arguments = get_args(annotation)
-    if origin is Literal:
-        return value in arguments
-    if origin in (UnionType, Union):  # `Literal[...] | None` gives the second.
-        return any(_matches(value, alternative) for alternative in arguments)
-    if origin is dict:
-        _, item_type = arguments
-        return isinstance(value, dict) and all(_matches(item, item_type) for item in value.values())
-    if origin is not None:  # A list or a tuple, whose items are all of one type.
-        item_type = arguments[0]
-        return isinstance(value, origin) and all(_matches(item, item_type) for item in value)
-    if annotation is float:
-        return type(value) in (int, float) and math.isfinite(value)
-    return type(value) is annotation
-
-
-def check_fields(record: Any) -> None:
-    """Refuse a dataclass of plain values unless each field is of its annotated type."""
-    for name, annotation in get_type_hints(type(record)).items():
-        value = getattr(record, name)
-        if not _matches(value, annotation):
-            raise InputError(f"its {name} cannot be {str(value)[:MAX_QUOTED_VALUE]}")
+def stored_record(name: str, content: Any, kind: type[Record]) -> Record:
+    """Return plain values as a dataclass, or a tuple of them, if each is of its annotated type."""
+    try:
+        json.dumps(content, allow_nan=False)  # msgspec would take NaN for a number
+        return msgspec.convert(content, kind)
+    except (ValueError, msgspec.ValidationError) as error:
+        raise InputError(f"its {name} cannot be read: {error}") from None

@@ -8,7 +8,7 @@ import numpy as np
 
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.stored import check_fields, stored_array, stored_texts
+from clustered_mdp.common.stored import stored_array, stored_record, stored_texts
 
 UNCODED = "data-warning"  # the code of a warning from before format version 3, which kept only text
 
@@ -45,15 +45,10 @@ class RowAccounting:
 
     @staticmethod
     def from_json(content: dict[str, Any]) -> "RowAccounting":
-        accounting = RowAccounting(
-            rows=content["rows"],
-            left_out=content["left_out"],
-            notes=content["notes"],
-            findings=stored_data_warnings(content),
-            bounds=content.get("bounds", {}),
-            time_labels=content.get("time_labels", {}),
+        findings = [vars(finding) for finding in stored_data_warnings(content)]
+        accounting = stored_record(
+            "row accounting", content | {"findings": findings}, RowAccounting
         )
-        check_fields(accounting)
         for pair in accounting.bounds.values():
             stored_array("bounds", pair, (2,))
         return accounting
@@ -73,7 +68,4 @@ def stored_data_warnings(content: dict[str, Any]) -> tuple[Finding, ...]:
     """Those in a saved dataset or policy, of any format version."""
     if "findings" not in content:
         return uncoded_findings(stored_texts("doubts", content.get("doubts", [])))
-    findings = tuple(Finding(**fields) for fields in content["findings"])
-    for finding in findings:
-        check_fields(finding)
-    return findings
+    return stored_record("findings", content["findings"], tuple[Finding, ...])

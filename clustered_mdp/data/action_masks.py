@@ -13,12 +13,12 @@ from clustered_mdp.common.exceptions import DataWarning, ignoring, warn
 from clustered_mdp.common.groups import group_sums, number_groups
 from clustered_mdp.data.allowed import UNBOUNDED, AllowedActions, Situation, distinct_rows
 
-MOST_SITUATIONS = 1024
-MOST_STATES_FITTED = 20_000
+MAX_SITUATIONS = 1024
+MAX_STATES_FITTED = 20_000
 # A tree can tell any measurements apart. It has found a rule only if its leaves are this full.
-FEWEST_STATES_PER_LEAF = 20
+MIN_STATES_PER_LEAF = 20
 # A tree that is fitted on a sample misplaces a few of the other states, near its thresholds.
-MOST_MISFIT_SHARE = 0.01
+MAX_MISFIT_SHARE = 0.01
 
 
 def allowed_by_masks(states: FloatArray, masks: BoolArray) -> AllowedActions:
@@ -28,15 +28,15 @@ def allowed_by_masks(states: FloatArray, masks: BoolArray) -> AllowedActions:
     if (masks == anywhere).all():
         return unrestricted
     examples, _ = distinct_rows(states)
-    examples = examples[:: 1 + len(examples) // MOST_STATES_FITTED]
+    examples = examples[:: 1 + len(examples) // MAX_STATES_FITTED]
     leaves = _leaves(states[examples], masks[examples])
 
     is_discrete = not (states[examples] % 1).any()
-    if is_discrete or len(leaves) * FEWEST_STATES_PER_LEAF <= len(examples):
+    if is_discrete or len(leaves) * MIN_STATES_PER_LEAF <= len(examples):
         allowed = AllowedActions.of([(leaf, anywhere) for leaf in leaves], anywhere, "environment")
         situations = allowed.situation_of(states)
         allowed = replace(allowed, masks=group_sums(situations, masks.astype(float)) > 0)
-        if (allowed.masks[situations] != masks).any(axis=1).mean() <= MOST_MISFIT_SHARE:
+        if (allowed.masks[situations] != masks).any(axis=1).mean() <= MAX_MISFIT_SHARE:
             return allowed
     warn(
         "The environment's action mask does not follow from these observations, so the dataset "
@@ -52,7 +52,7 @@ def _leaves(states: FloatArray, masks: BoolArray) -> list[Situation]:
     from sklearn.tree import DecisionTreeClassifier
 
     kinds = number_groups(*masks.T.astype(int))
-    classifier = DecisionTreeClassifier(max_leaf_nodes=MOST_SITUATIONS, random_state=0)
+    classifier = DecisionTreeClassifier(max_leaf_nodes=MAX_SITUATIONS, random_state=0)
     with ignoring(UserWarning):  # that there are many classes for the rows
         tree = classifier.fit(states, kinds).tree_
     leaves = []

@@ -19,7 +19,7 @@ from clustered_mdp.data.horizon import FEW_STAGES
 
 # An action that is expected in fewer rows than this may be absent by chance. It is the usual
 # floor on the expected count in a cell of a contingency table.
-FEWEST_EXPECTED = 5
+MIN_EXPECTED = 5
 # Up to this many situations, each is compared with every state. With more, it pays to find the
 # distinct states first.
 FEW_SITUATIONS = 16
@@ -264,5 +264,5 @@ def allowed_by_stage(
     if n_stages > FEW_STAGES:
         expected = np.outer(counts.sum(axis=1), counts.sum(axis=0)) / len(stages)
         taken_somewhere = masks.any(axis=0)
-        masks |= (expected < FEWEST_EXPECTED) & taken_somewhere
+        masks |= (expected < MIN_EXPECTED) & taken_somewhere
     return AllowedActions.by_stage(masks)

@@ -13,7 +13,7 @@ from clustered_mdp.data.blocks import Blocks
 
 # A trial's arms are still arms if this share leave theirs. It is taken of those outside the
 # largest arm, so that a few adopters among many who never adopt do not pass for such a trial.
-MOST_WHO_SWITCH = 0.1
+MAX_WHO_SWITCH = 0.1
 
 
 def clusters_act_as_one(blocks: Blocks, actions: IntArray) -> bool:
@@ -71,4 +71,4 @@ class Courses:
         sizes = self.arm_sizes
         if not sizes.any():
             return False
-        return bool(self.n_who_switch <= MOST_WHO_SWITCH * (sizes.sum() - sizes.max()))
+        return bool(self.n_who_switch <= MAX_WHO_SWITCH * (sizes.sum() - sizes.max()))

@@ -7,17 +7,18 @@ With k treatments and several retentions, the doses have k columns for the first
 for the second, and so on.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.arrays import Array, FloatArray, IntArray
 
 # Half-lives of about one step and four. A mixture of the two mimics the rates around them.
 RETENTIONS = (0.5, 0.85)
 # With more actions, each is too rare for a dose of its own to be estimated well.
 MAX_ACTIONS_KEPT_APART = 4
+NO_ROW = -1
 
 
 def treatments(actions: IntArray, n_actions: int) -> FloatArray:
@@ -52,17 +53,35 @@ def fading_means(
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """The rows in order of subject and time, to work out several doses without sorting again."""
+    """The rows in order of subject and time. All that looks back or ahead starts here."""
 
+    subjects: Array  # (N,) in that order
+    times: IntArray  # (N,) likewise
     order: IntArray
-    continues: BoolArray  # (N − 1,) whether the next row in that order is the same subject's
-    skipped: IntArray  # (N − 1,) the steps between the two that have no row
 
     @staticmethod
     def of(subjects: Array, times: IntArray) -> "Histories":
         order = np.lexsort((times, subjects))
-        continues = subjects[order[1:]] == subjects[order[:-1]]
-        return Histories(order, continues, (np.diff(times[order]) - 1) * continues)
+        return Histories(subjects[order], times[order], order)
+
+    def pairs(self, max_lag: int) -> Iterator[tuple[IntArray, IntArray, IntArray]]:
+        """One subject's rows up to `max_lag` steps apart: the earlier, the later, and the lags.
+
+        In each batch, a row is the earlier one at most once.
+        """
+        for offset in range(1, max_lag + 1):
+            lags = self.times[offset:] - self.times[:-offset]
+            kept = (self.subjects[offset:] == self.subjects[:-offset]) & (lags <= max_lag)
+            yield self.order[:-offset][kept], self.order[offset:][kept], lags[kept]
+
+    def rows_at(self, lag: int) -> IntArray:
+        """(N,) the subject's row so many steps later, or earlier if negative, or else `NO_ROW`."""
+        numbers = np.append(0, np.cumsum(self.subjects[1:] != self.subjects[:-1]))
+        keys = numbers * (np.ptp(self.times) + abs(lag) + 1) + self.times
+        places = np.minimum(np.searchsorted(keys, keys + lag), len(keys) - 1)
+        rows = np.empty(len(keys), int)
+        rows[self.order] = np.where(keys[places] == keys + lag, self.order[places], NO_ROW)
+        return rows
 
     def fading_means(self, values: FloatArray, retentions: Sequence[float]) -> FloatArray:
         """The recursion is a linear system with two diagonals, which LAPACK solves in one pass."""
@@ -73,10 +92,12 @@ class Histories:
         doses = np.zeros((n_rows, width * len(retentions)), order="F")
         if n_rows < 2:
             return doses
+        continues = self.subjects[1:] == self.subjects[:-1]
+        skipped = (np.diff(self.times) - 1) * continues
+        has_gap = skipped > 0
         for i, retention in enumerate(retentions):
-            fading = self.continues.astype(float)
-            has_gap = self.skipped > 0
-            fading[has_gap] = retention ** self.skipped[has_gap]
+            fading = continues.astype(float)
+            fading[has_gap] = retention ** skipped[has_gap]
             diagonals = np.ones((2, n_rows), order="F")
             diagonals[1, :-1] = -retention * fading
             intake = np.zeros((n_rows, width), order="F")

@@ -13,10 +13,10 @@ from clustered_mdp.common.findings import LEVEL, Finding
 from clustered_mdp.common.groups import first_times, last_times
 from clustered_mdp.common.words import number
 
-FEWEST_EXPECTED_EXITS = 5  # under each of two actions, for the normal approximation to hold
+MIN_EXPECTED_EXITS = 5  # under each of two actions, for the normal approximation to hold
 
 
-class Comparison(NamedTuple):
+class RiskComparison(NamedTuple):
     p_value: float
     risk_ratio: float
 
@@ -51,7 +51,7 @@ def dropout_by_action(
 
 def _against_baseline(
     actions: IntArray, action: int, leaves: BoolArray, strata: IntArray
-) -> Comparison:
+) -> RiskComparison:
     n_treated = np.bincount(strata, actions == action)
     n_untreated = np.bincount(strata, actions == 0)
     treated_exits = np.bincount(strata, leaves & (actions == action))
@@ -61,12 +61,12 @@ def _against_baseline(
 
     expected = exits * n_treated / n
     variance = np.sum(expected * (n_untreated / n) * (n - exits) / np.maximum(n - 1, 1))
-    if variance < FEWEST_EXPECTED_EXITS / 2:
-        return Comparison(1.0, 1.0)
+    if variance < MIN_EXPECTED_EXITS / 2:
+        return RiskComparison(1.0, 1.0)
     z = np.sum(treated_exits - expected) / np.sqrt(variance)
     # Strata in which everyone leaves mark the planned end, and say nothing of the ratio.
     informative = exits < n
     numerator = np.sum((treated_exits * n_untreated / n)[informative])
     denominator = np.sum((untreated_exits * n_treated / n)[informative])
     ratio = max(numerator, 0.5) / max(denominator, 0.5)  # half an exit stands in for none
-    return Comparison(float(2 * special.ndtr(-abs(z))), float(ratio))
+    return RiskComparison(float(2 * special.ndtr(-abs(z))), float(ratio))

@@ -8,14 +8,14 @@ from dataclasses import dataclass
 from typing import Any
 
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.common.stored import check_fields
+from clustered_mdp.common.stored import stored_record
 from clustered_mdp.common.words import plural
 from clustered_mdp.data.accounting import RowAccounting
 from clustered_mdp.data.doses import MAX_ACTIONS_KEPT_APART, RETENTIONS
 
 STAGE = "stage"  # in a study that ends, the last state variable. It counts from 1.
 
-MOST_VISITS_SHOWN = 12  # a year of monthly visits is listed in full
+MAX_VISITS_SHOWN = 12  # a year of monthly visits is listed in full
 # The units in which a step is shown if they divide it, largest first, with their lengths.
 _LARGER_UNITS = {
     "second": {"week": 604_800, "day": 86_400, "hour": 3_600, "minute": 60},
@@ -130,8 +130,8 @@ class Step:
         if not self.calendar:
             return "in the order of each subject"
         shown = self.calendar
-        if len(shown) > MOST_VISITS_SHOWN:
-            shown = (*shown[: MOST_VISITS_SHOWN - 1], "...", shown[-1])
+        if len(shown) > MAX_VISITS_SHOWN:
+            shown = (*shown[: MAX_VISITS_SHOWN - 1], "...", shown[-1])
         return " < ".join(shown)
 
     def _duration(self) -> str:
@@ -213,25 +213,14 @@ class Schema:
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Schema":
         """Rebuild a saved schema, and check the type of each field."""
-        variables = tuple(Variable(**with_tuples(fields)) for fields in content["variables"])
-        step = Step(**with_tuples(content["step"]))
-        schema = Schema(**with_tuples(content | {"step": step, "variables": variables}))
-        for record in (schema, step, *variables):
-            check_fields(record)
-        if not step.size > 0:
+        schema = stored_record("table", content, Schema)
+        if not schema.step.size > 0:
             raise InputError("its step must be positive")
-        doses = [variable for variable in variables if variable.is_dose]
+        doses = [variable for variable in schema.variables if variable.is_dose]
         expected = dose_variables(schema.action, schema.action_labels) if schema.dose else []
         if doses != expected:
             raise InputError("its doses are not those of its actions")
         return schema
-
-
-def with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
-    """The same fields with tuples in place of lists, as the frozen classes above hold them."""
-    return {
-        name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()
-    }
 
 
 def state_variables(schema: Schema | None, state_names: list[str]) -> tuple[Variable, ...]:

@@ -8,16 +8,22 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
+from scipy import sparse, special
 
-from clustered_mdp.common.arrays import Array, FloatArray, IntArray
-from clustered_mdp.common.groups import Rows, first_times, number_groups
+from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
+from clustered_mdp.common.groups import Rows, first_times, group_sums, number_groups
 
 LONGEST = 64  # times. Longer series are cut, which bounds the cost of a filter at little loss.
 # The weight of comparisons between subjects, beside those within them. It is just enough to
 # identify what never varies within a subject.
 BETWEEN_WEIGHT = 1e-3
 RANK_TOLERANCE = 1e-10
+RECENT = 0.5  # the decay that makes a sum over a subject's past one over the last few steps
+
+SMALLEST_CORRELATION = 0.02  # below it serial correlation does no harm, however significant it is
+# The errors are compared with all of their past, for subject effects, and with the recent past.
+DECAYS = (1.0, RECENT)
+TINY = 1e-12  # keeps 0 / 0 at 0
 
 
 def spells(subjects: IntArray, times: IntArray) -> IntArray:
@@ -122,3 +128,33 @@ class Series:
         z = self.forward.T @ instruments + BETWEEN_WEIGHT * x
         z = z / (np.linalg.norm(z, axis=0) + np.finfo(float).tiny)
         return np.linalg.lstsq(z.T @ x, z.T @ y, rcond=RANK_TOLERANCE)[0]
+
+
+# Score tests for serial correlation, with variances that allow for shared random effects.
+
+
+def z_scores(products: FloatArray, groups: IntArray) -> FloatArray:
+    """(k,) column sums over their standard errors, for terms uncorrelated between groups."""
+    sums = group_sums(groups, products)
+    variances = (sums**2).sum(axis=0)
+    return sums.sum(axis=0) / np.sqrt(variances + TINY)
+
+
+def significant(scores: FloatArray, level: float) -> BoolArray:
+    """One-sided tests at this family-wise level, by Bonferroni's correction."""
+    n_tests = max(scores.size, 1)
+    return scores > special.ndtri(1 - level / n_tests)
+
+
+def are_autocorrelated(errors: FloatArray, series: Series, blocks: IntArray, level: float) -> bool:
+    """Whether any column of the (n, k) errors is correlated with its own past."""
+    variances = np.mean(errors**2, axis=0)
+    scores = []
+    correlations = []
+    for decay in DECAYS:
+        weights = series.fading(decay)
+        products = errors * (series.past(weights) @ errors)
+        scores.append(z_scores(products, blocks))
+        correlations.append(products.sum(axis=0) / (weights.sum() * variances + TINY))
+    large = np.array(correlations) > SMALLEST_CORRELATION
+    return bool((significant(np.array(scores), level) & large).any())

@@ -11,7 +11,7 @@ from clustered_mdp.common.words import counted
 from clustered_mdp.data.allowed import STAGE_COLUMN, UNBOUNDED, AllowedActions, Situation
 from clustered_mdp.data.schema import Schema, Variable, column_positions, state_variables
 
-MOST_LISTED = 12  # situations in a summary
+MAX_LISTED = 12  # situations in a summary
 SHOWN_DIGITS = 12  # a bound that changes when it is rounded to these stands for a strict inequality
 
 _HEADINGS = {
@@ -82,7 +82,7 @@ class Wording:
         situations = [*allowed.situations, {}]
         masks = allowed.table
         lines = []
-        for row in np.flatnonzero(counts)[:MOST_LISTED]:
+        for row in np.flatnonzero(counts)[:MAX_LISTED]:
             where = self.of(situations[row]) or "otherwise"
             actions = ", ".join(compress(labels, masks[row]))
             lines.append(f"  {where}: {actions} ({counted(int(counts[row]), 'row')})")

@@ -26,14 +26,14 @@ from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.allowed import STAGE_COLUMN, AllowedActions, Situation, counts_by_group
 
 LEVEL = 0.001  # of all the tests of one split together. It is strict, as every dataset is tested.
-MOST_VALUES = 8  # a variable with more is a measurement, and designs do not branch on each value
-MOST_SPLITS = 3  # in a row, as by the first treatment, the response and adherence
-MOST_VARIABLES_IN_PAIRS = 20  # the number of pairs grows with its square
+MAX_VALUES = 8  # a variable with more is a measurement, and designs do not branch on each value
+MAX_SPLITS = 3  # in a row, as by the first treatment, the response and adherence
+MAX_VARIABLES_IN_PAIRS = 20  # the number of pairs grows with its square
 # What a sample of rows has, all the rows have. So these small samples rule out most candidates.
 ROWS_TO_COUNT_VALUES = 100
 ROWS_TO_FIND_ZEROS = 3000
 # Where this many blocks would switch if actions were randomised anew, none does in under 5%.
-FEWEST_EXPECTED_SWITCHES = 3
+MIN_EXPECTED_SWITCHES = 3
 ROUNDING = 0.02  # recorded probabilities such as 0.33 add up to 1 within this
 
 Columns = tuple[int, ...]
@@ -75,7 +75,7 @@ class Assignments:
                 for stage in np.unique(stages).tolist()
             ]
         listed = [
-            branch for part in parts for branch in self._branches(*part, splits_left=MOST_SPLITS)
+            branch for part in parts for branch in self._branches(*part, splits_left=MAX_SPLITS)
         ]
         anything = np.ones(self.n_actions, bool)
         if listed and by_stage:
@@ -109,7 +109,7 @@ class Assignments:
         sampled_actions = self.actions[sample]
         sampled = {columns: self._cells(sample, columns) for columns in singles}
         choices: list[list[tuple[Columns, ...]]] = [list(combinations(singles, 1))]
-        if len(singles) <= MOST_VARIABLES_IN_PAIRS:
+        if len(singles) <= MAX_VARIABLES_IN_PAIRS:
             # Responders who keep their first treatment show no zero in either variable alone.
             choices.append(list(combinations(singles, 2)))
 
@@ -123,7 +123,7 @@ class Assignments:
                     continue
                 columns = sum(variables, ())
                 candidate = Candidate(columns, self._cells(rows, columns))
-                if candidate.cells.max() >= MOST_VALUES ** len(variables):
+                if candidate.cells.max() >= MAX_VALUES ** len(variables):
                     continue
                 log_p = self._log_p_value(rows, candidate.cells, is_ordered=len(columns) == 1)
                 if log_p < least:
@@ -141,8 +141,8 @@ class Assignments:
         return [
             columns
             for columns in self.variables
-            if n_values[columns[0]] <= MOST_VALUES
-            and 0 < self._cells(sample, columns).max() < MOST_VALUES
+            if n_values[columns[0]] <= MAX_VALUES
+            and 0 < self._cells(sample, columns).max() < MAX_VALUES
         ]
 
     def _cells(self, rows: IntArray, columns: Columns) -> IntArray:
@@ -209,7 +209,7 @@ def never_left(
     kept = []
     for action in np.flatnonzero(np.bincount(left, minlength=actions.max() + 1) == 0).tolist():
         n_chances = len(np.unique(blocks[earlier[actions[earlier] == action]]))
-        if n_chances * np.mean(actions != action) >= FEWEST_EXPECTED_SWITCHES:
+        if n_chances * np.mean(actions != action) >= MIN_EXPECTED_SWITCHES:
             kept.append(action)
     return kept
 

@@ -12,7 +12,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import sparse, special
 
 from clustered_mdp.common.arrays import Array, BoolArray, FloatArray, IntArray
 from clustered_mdp.common.checks import as_floats, as_states, fraction, whole_number, within_limit
@@ -141,6 +141,16 @@ class FiniteScenario(World):
         transitions[:, self.terminal] = 0
         rewards = (acting * self.mean_rewards).sum(axis=1)
         return transitions, rewards
+
+    def expected(self, values: FloatArray) -> FloatArray:
+        """(S, K) the mean of the next state's value, where a terminal state has none."""
+        following = self._sparse_transitions @ np.where(self.terminal, 0, values)
+        return following.reshape(self.mean_rewards.shape)
+
+    @cached_property
+    def _sparse_transitions(self) -> sparse.csr_array:
+        """(S·K, S). Most next states are impossible in a large table."""
+        return sparse.csr_array(self.transitions.reshape(-1, len(self.terminal)))
 
     def policy(
         self, probabilities: ArrayLike | None = None, *, chances: ArrayLike | None = None

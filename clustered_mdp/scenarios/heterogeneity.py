@@ -20,9 +20,8 @@ import numpy as np
 
 from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, number_groups
-from clustered_mdp.data.autocorrelation import are_autocorrelated
 from clustered_mdp.data.sampling import sample_groups
-from clustered_mdp.data.series import Series
+from clustered_mdp.data.series import Series, are_autocorrelated
 from clustered_mdp.scenarios.traits import Owner, Trait
 
 if TYPE_CHECKING:

@@ -23,8 +23,8 @@ BLANK = -1
 
 # Fractional actions may be a few doses. With more levels than this, or with fewer rows for each,
 # they are more likely a measurement that was named as the action by mistake.
-MOST_FRACTIONAL_LEVELS = 12
-FEWEST_ROWS_PER_LEVEL = 4
+MAX_FRACTIONAL_LEVELS = 12
+MIN_ROWS_PER_LEVEL = 4
 
 CONTROL = re.compile(r"(?i)0|n|f|no|false|none|nothing|off|control|placebo|usual.*|no[ _-].*")
 
@@ -111,7 +111,7 @@ def _discrete_levels(column: Column) -> tuple[IntArray, list[str]]:
     codes, labels = column.categories()
     fractional = any(number % 1 != 0 for _, number, _ in category_keys(texts))
     if fractional:
-        most = min(most, MOST_FRACTIONAL_LEVELS, len(codes) // FEWEST_ROWS_PER_LEVEL)
+        most = min(most, MAX_FRACTIONAL_LEVELS, len(codes) // MIN_ROWS_PER_LEVEL)
     if len(labels) > most:
         raise _looks_continuous(column, len(labels))
     return codes, labels

@@ -1,6 +1,6 @@
 """Parquet, Excel, R, Stata, SAS and SPSS files as DataFrames, each through its own library.
 
-Every reader takes a path and `Options`, and numbers the rows as error messages should give them.
+Every reader takes a path and `ReaderOptions`, and numbers the rows as error messages give them.
 To add a format, write such a function and list it in `READERS`.
 """
 
@@ -25,7 +25,7 @@ from clustered_mdp.tables.header import CODES_PREFIX, SAMPLE_ROWS, count_named, 
 XPORT_RECORD_BYTES = 80
 
 
-class Options(NamedTuple):
+class ReaderOptions(NamedTuple):
     """What a reader may need besides the path.
 
     Attributes:
@@ -39,7 +39,7 @@ class Options(NamedTuple):
     encoding: str | None
 
 
-def _choose_table(tables: dict[str, pd.DataFrame], options: Options) -> pd.DataFrame:
+def _choose_table(tables: dict[str, pd.DataFrame], options: ReaderOptions) -> pd.DataFrame:
     """The table that the user named, or else the one with the most required columns."""
     if options.sheet is not None:
         if options.sheet not in tables:
@@ -72,7 +72,7 @@ def _numbered_from_one(table: pd.DataFrame) -> pd.DataFrame:
     return table.set_axis(pd.RangeIndex(1, len(table) + 1))
 
 
-def _read_parquet(path: Path, options: Options) -> pd.DataFrame:
+def _read_parquet(path: Path, options: ReaderOptions) -> pd.DataFrame:
     parquet = require("pyarrow.parquet", "files", "Reading Parquet")
     with reading(path, "Parquet"):
         metadata = parquet.read_metadata(path)
@@ -90,7 +90,7 @@ class _MergedCells(NamedTuple):
     column: int
 
 
-def _read_excel(path: Path, options: Options) -> pd.DataFrame:
+def _read_excel(path: Path, options: ReaderOptions) -> pd.DataFrame:
     library = "xlrd" if path.suffix.lower() == ".xls" else "openpyxl"
     require(library, "files", "Reading Excel")
     with reading(path, "Excel"):
@@ -142,7 +142,7 @@ def _table_below_header(grid: pd.DataFrame, required: list[str]) -> pd.DataFrame
     return table.where(table != "")
 
 
-def _read_r(path: Path, options: Options) -> pd.DataFrame:
+def _read_r(path: Path, options: ReaderOptions) -> pd.DataFrame:
     rdata = require("rdata", "files", "Reading R data")
     converters = {
         **rdata.conversion.DEFAULT_CLASS_MAP,
@@ -172,7 +172,7 @@ def _convert_r_times(values: Any, attributes: Mapping[str, Any], unit: str) -> p
     return pd.to_datetime(numbers, unit=unit, utc=True).tz_convert(zone)
 
 
-def _read_with_readstat(path: Path, options: Options, file_format: str) -> pd.DataFrame:
+def _read_with_readstat(path: Path, options: ReaderOptions, file_format: str) -> pd.DataFrame:
     """Read a Stata, SAS or SPSS file. `file_format` is pyreadstat's name for its format."""
     kind = "Stata, SAS or SPSS data"
     pyreadstat = require("pyreadstat", "files", f"Reading {kind}")
@@ -212,7 +212,7 @@ def _apply_value_labels(
 
 
 # By the ending of a file's name, in lower case.
-READERS: dict[str, Callable[[Path, Options], pd.DataFrame]] = {
+READERS: dict[str, Callable[[Path, ReaderOptions], pd.DataFrame]] = {
     ".parquet": _read_parquet,
     ".pq": _read_parquet,
     ".xlsx": _read_excel,

@@ -15,7 +15,7 @@ from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.allowed import ANY, NO_DECISION, AllowedActions
-from clustered_mdp.data.horizon import FEW_STAGES, MOST_STAGES_OF_A_SMART
+from clustered_mdp.data.horizon import FEW_STAGES, MAX_STAGES_OF_A_SMART
 from clustered_mdp.data.schema import column_positions
 from clustered_mdp.data.structural_zeros import Assignments
 from clustered_mdp.tables.actions import BLANK, Actions
@@ -25,8 +25,8 @@ from clustered_mdp.tables.states import UNSEEN, History, StateColumn, describe, 
 
 # A variable that a design branches on is known for nearly everyone. One with more blanks is rather
 # measured in one branch only.
-MOST_UNKNOWN_SHARE = 0.1
-FEWEST_ROWS_OF_A_BRANCH = 5  # in fewer, a variable may be blank throughout by accident
+MAX_UNKNOWN_SHARE = 0.1
+MIN_ROWS_OF_A_BRANCH = 5  # in fewer, a variable may be blank throughout by accident
 
 
 def with_branches(parsed: ParsedRows, may_add_action: bool) -> ParsedRows:
@@ -56,7 +56,7 @@ def with_previous_action(parsed: ParsedRows) -> ParsedRows:
     if stages is None or request.action in request.lag or list(request.allowed) == [ANY]:
         return parsed
     n_stages = stages[(actions.taken >= 0) & ~parsed.outcomes.closing].max(initial=0)
-    if not 1 < n_stages <= MOST_STAGES_OF_A_SMART:
+    if not 1 < n_stages <= MAX_STAGES_OF_A_SMART:
         return parsed
 
     previous = parsed.panel.previous_in_episode(parsed.outcomes.terminals)
@@ -150,7 +150,7 @@ def _inferred(
     """The branches at one stage, where a blank counts as an action."""
     actions = parsed.actions
     rows = at_stage & (actions.available == 1) & has_outcome(parsed) & (actions.taken != UNSEEN)
-    most_unknown = MOST_UNKNOWN_SHARE * rows.sum()
+    most_unknown = MAX_UNKNOWN_SHARE * rows.sum()
     columns = _marked(parsed.state_columns)
     positions = column_positions([column.variable for column in columns])
     candidates = []
@@ -238,6 +238,6 @@ def _filled(column: StateColumn, situations: IntArray, forced: BoolArray) -> Sta
         return column
     sizes = np.bincount(situations, forced)
     n_known = np.bincount(situations, forced & ~column.missing)
-    unmeasured = forced & ((sizes >= FEWEST_ROWS_OF_A_BRANCH) & (n_known == 0))[situations]
+    unmeasured = forced & ((sizes >= MIN_ROWS_OF_A_BRANCH) & (n_known == 0))[situations]
     values = np.where(unmeasured, column.variable.fill, column.values)
     return StateColumn(column.variable, values, column.filled | unmeasured)

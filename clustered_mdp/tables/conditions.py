@@ -62,7 +62,7 @@ _RESERVED = {"and", "or", "not", "in", "if", "else", "(", ")", ",", ";", END, *O
 _TRUTH_AS_NUMBER = {"yes": 1.0, "true": 1.0, "no": 0.0, "false": 0.0}
 
 
-class Comparison(NamedTuple):
+class Relation(NamedTuple):
     """A column's name, a key of `OPERATORS`, and a value as the user wrote it."""
 
     name: str
@@ -77,21 +77,21 @@ class Joined(NamedTuple):
     parts: list["Condition"]
 
 
-Condition: TypeAlias = Comparison | Joined
+Condition: TypeAlias = Relation | Joined
 
 
-def comparisons(condition: Condition) -> Iterator[Comparison]:
+def comparisons(condition: Condition) -> Iterator[Relation]:
     """All the comparisons in a condition, from left to right."""
-    if isinstance(condition, Comparison):
+    if isinstance(condition, Relation):
         yield condition
         return
     for part in condition.parts:
         yield from comparisons(part)
 
 
-def holds(condition: Condition, compare: Callable[[Comparison], BoolArray]) -> BoolArray:
+def holds(condition: Condition, compare: Callable[[Relation], BoolArray]) -> BoolArray:
     """Whether each row meets the condition, given a function that answers a single comparison."""
-    if isinstance(condition, Comparison):
+    if isinstance(condition, Relation):
         return compare(condition)
     parts = [holds(part, compare) for part in condition.parts]
     if condition.word == "not":
@@ -101,7 +101,7 @@ def holds(condition: Condition, compare: Callable[[Comparison], BoolArray]) -> B
     return reduce(np.logical_or, parts)
 
 
-def as_number(comparison: Comparison) -> float:
+def as_number(comparison: Relation) -> float:
     """The comparison's value as a finite number. Yes and no are 1 and 0."""
     text = comparison.value
     if text.lower() in _TRUTH_AS_NUMBER:
@@ -197,10 +197,10 @@ class Parser:
         if self.accept(*OPERATORS):
             if sign == "==" and self.accept("not"):
                 sign = "!="
-            return Comparison(name, sign, self.phrase("a value"))
+            return Relation(name, sign, self.phrase("a value"))
         if self.accept("in"):
-            return Joined("or", [Comparison(name, "==", value) for value in self._listed_values()])
-        return Comparison(name, "==", "yes")
+            return Joined("or", [Relation(name, "==", value) for value in self._listed_values()])
+        return Relation(name, "==", "yes")
 
     def _listed_values(self) -> list[str]:
         self.expect("(")

@@ -40,16 +40,16 @@ from clustered_mdp.tables.losses import (
 from clustered_mdp.tables.rows import ParsedRows
 
 # With up to this many times, a table is more likely a staged study than a slice of a long process.
-MOST_TIMES_OF_A_SHORT_STUDY = 6
+MAX_TIMES_OF_A_SHORT_STUDY = 6
 # A table's length is this quantile of its subjects' rows, so that a few long series do not hide it.
 LENGTH_QUANTILE = 0.95
 # The share of the fullest stage that must reach an ending. It is low, as weights mend dropout.
 LEAST_SHARE_ENDING = 0.1
 
-MOST_LOST_SHARE = 1 / 3  # ordinary missed visits and blank cells stay below it
-FEWEST_ROWS_OF_A_LOST_GROUP = 5  # a smaller group may be lost whole by accident
+MAX_LOST_SHARE = 1 / 3  # ordinary missed visits and blank cells stay below it
+MIN_ROWS_OF_A_LOST_GROUP = 5  # a smaller group may be lost whole by accident
 # Gaps that empty whole times are a holiday, while they cost at most this share of the kept rows.
-MOST_HOLIDAY_SHARE = 0.05
+MAX_HOLIDAY_SHARE = 0.05
 
 # Losses differ by action if the difference is both significant and large. The level is strict
 # because every table is tested. The size matters because in a big table anything is significant.
@@ -96,7 +96,7 @@ def _short_study(parsed: ParsedRows) -> Iterator[Finding]:
     rows_per_subject = np.bincount(number_groups(panel.subjects[panel.placed]))
     length = int(np.quantile(rows_per_subject, LENGTH_QUANTILE))
     final_only = parsed.outcomes.final_only
-    if length > MOST_TIMES_OF_A_SHORT_STUDY and not final_only:
+    if length > MAX_TIMES_OF_A_SHORT_STUDY and not final_only:
         return
     shape = f"{length} rows and one outcome" if final_only else f"{length} rows"
     yield Finding(
@@ -120,7 +120,7 @@ def _endings_suffice(parsed: ParsedRows) -> bool:
     decisions = parsed.panel.placed & (actions >= 0) & ~parsed.outcomes.closing
     times = number_groups(parsed.panel.ticks[decisions])
     n_times = times.max() + 1
-    if n_times > MOST_TIMES_OF_A_SHORT_STUDY:
+    if n_times > MAX_TIMES_OF_A_SHORT_STUDY:
         return True
     n_actions = actions[~parsed.outcomes.closing].max() + 1
     n_combinations = number_groups(times, actions[decisions]).max() + 1
@@ -158,7 +158,7 @@ def _lost_rows(parsed: ParsedRows, losses: Losses, filtered: Filtered) -> Iterat
     panel = parsed.panel
     times = np.where(panel.placed, number_groups(panel.ticks), -1)
     share = float(lost.sum() / (lost.sum() + kept.sum()))
-    if share > MOST_LOST_SHARE:
+    if share > MAX_LOST_SHARE:
         message = f"{share:.0%} of the rows that should count are lost."
         yield _with_main_cause("many-rows-lost", message, share, lost, parsed, losses)
     else:
@@ -179,7 +179,7 @@ def _whole_groups_lost(
     gap_was_asked_for = before_gap & filtered.gap_follows(parsed.panel.key, request)
     for name, groups in groupings.items():
         rows = _in_lost_groups(groups, kept, lost) & ~gap_was_asked_for
-        if rows.sum() <= MOST_HOLIDAY_SHARE * kept.sum():
+        if rows.sum() <= MAX_HOLIDAY_SHARE * kept.sum():
             rows &= ~before_gap
         if rows.any():
             value = str(parsed.table[name].cells.iloc[rows.argmax()]).removesuffix(".0")
@@ -192,7 +192,7 @@ def _in_lost_groups(groups: IntArray, kept: BoolArray, lost: BoolArray) -> BoolA
     """The lost rows of groups that have several of them, and keep none. Group −1 is no group."""
     bins = groups + 1
     keeps_none = np.bincount(bins, weights=kept) == 0
-    loses_several = np.bincount(bins, weights=lost) >= FEWEST_ROWS_OF_A_LOST_GROUP
+    loses_several = np.bincount(bins, weights=lost) >= MIN_ROWS_OF_A_LOST_GROUP
     return lost & (groups >= 0) & (keeps_none & loses_several)[bins]
 
 
@@ -299,14 +299,14 @@ def _loss_depends_on_action(
 def _outcomes_without_actions(parsed: ParsedRows) -> Iterator[Finding]:
     """Without a SMART's responders, its first treatments are compared on their failures alone."""
     stages = parsed.outcomes.stages
-    if stages is None or stages.max() > MOST_TIMES_OF_A_SHORT_STUDY:
+    if stages is None or stages.max() > MAX_TIMES_OF_A_SHORT_STUDY:
         return
     measured = has_outcome(parsed) & (stages > 1)
     lost = measured & (parsed.actions.taken == BLANK)
     n_lost = np.bincount(stages, lost)
     shares = n_lost / np.maximum(np.bincount(stages, measured), 1)
     stage = int(shares.argmax())
-    if shares[stage] < LEAST_SHARE_OF_A_BRANCH or n_lost[stage] < FEWEST_ROWS_OF_A_LOST_GROUP:
+    if shares[stage] < LEAST_SHARE_OF_A_BRANCH or n_lost[stage] < MIN_ROWS_OF_A_LOST_GROUP:
         return
     yield Finding(
         code="outcome-without-action",

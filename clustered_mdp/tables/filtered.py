@@ -17,7 +17,7 @@ from clustered_mdp.tables.cells import Column
 from clustered_mdp.tables.clock import parse_step, positions
 from clustered_mdp.tables.conditions import (
     OPERATORS,
-    Comparison,
+    Relation,
     as_number,
     holds,
     names_in,
@@ -43,7 +43,7 @@ def meets(table: Table, where: str, date_order: str | None) -> BoolArray:
     return holds(parse_filter(where), partial(_compare, table, date_order))
 
 
-def _compare(table: Table, date_order: str | None, comparison: Comparison) -> BoolArray:
+def _compare(table: Table, date_order: str | None, comparison: Relation) -> BoolArray:
     """A missing value equals nothing, and so differs from everything."""
     name, operator, value = comparison
     column = table[name]

@@ -22,15 +22,15 @@ from clustered_mdp.tables.states import SPELLINGS_PER_LABEL
 
 # A pattern in the rewards is taken for a layout only in this many subjects, or rows. In fewer it
 # could be an accident.
-FEWEST_FOR_A_LAYOUT = 10
+MIN_FOR_A_LAYOUT = 10
 # Times are a study's stages if this share of subjects begin together, or end together. It is low
 # so that late entry and dropout pass, while subjects on their own dates do not.
 LEAST_SHARE_IN_STEP = 0.25
 # Last rows are closing rows if this share of them has no action. Below it, those that lack one are
 # taken to have a missing value.
 LEAST_CLOSING_SHARE = 0.9
-MOST_LEVELS_LISTED = 4
-MOST_STAGES_LISTED = 10  # in a note, which should fit on a line
+MAX_LEVELS_LISTED = 4
+MAX_STAGES_LISTED = 10  # in a note, which should fit on a line
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +89,7 @@ def _read_rewards(table: Table, request: Request) -> FloatArray:
     if not column.text.texts:
         raise InputError(f"Column {name!r} is blank in every row. Name the outcome's column.")
     if len(column.text.texts) > 2 * SPELLINGS_PER_LABEL or len(column.categories().texts) > 2:
-        shown = ", ".join(map(repr, column.text.texts[:MOST_LEVELS_LISTED]))
+        shown = ", ".join(map(repr, column.text.texts[:MAX_LEVELS_LISTED]))
         raise InputError(
             f"{option('good', request.good)} is for an outcome with two levels, and {name} has "
             f"more, such as {shown}. Merge them, or name one that means unknown with "
@@ -147,12 +147,12 @@ def _is_repeated(rewards: FloatArray, panel: Panel) -> bool:
     if (rewards[later] != rewards[panel.before[later]]).any():
         return False
     n_subjects = len(np.unique(panel.subjects[later]))
-    return n_subjects >= FEWEST_FOR_A_LAYOUT and bool(np.ptp(rewards[later]) > 0)
+    return n_subjects >= MIN_FOR_A_LAYOUT and bool(np.ptp(rewards[later]) > 0)
 
 
 def _is_blank_until(last: BoolArray, rewards: FloatArray) -> bool:
     earlier_rewards = rewards[~last]
-    return len(earlier_rewards) >= FEWEST_FOR_A_LAYOUT and bool(np.isnan(earlier_rewards).all())
+    return len(earlier_rewards) >= MIN_FOR_A_LAYOUT and bool(np.isnan(earlier_rewards).all())
 
 
 def _divide_into_stages(
@@ -171,7 +171,7 @@ def _divide_into_stages(
     before_the_end = stages < last_stage
     unmeasured = (stages > 0) & before_the_end & ~np.isin(stages, stages[~blank])
     if unmeasured.any():
-        listed = ", ".join(map(str, np.unique(stages[unmeasured])[:MOST_STAGES_LISTED]))
+        listed = ", ".join(map(str, np.unique(stages[unmeasured])[:MAX_STAGES_LISTED]))
         table.note(f"No one has {request.reward} at stage {listed}, so the reward there is 0.")
     if outcomes.final_only:  # a dropout's last row is blank because the outcome was not yet due
         unmeasured |= blank & before_the_end & (outcomes.terminals == 0)

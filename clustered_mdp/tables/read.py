@@ -159,7 +159,7 @@ def _load(
     path = existing(source)
     read_binary = binary.READERS.get(path.suffix.lower())
     if read_binary is not None:
-        frame = read_binary(path, binary.Options(wanted.required, sheet, encoding))
+        frame = read_binary(path, binary.ReaderOptions(wanted.required, sheet, encoding))
         return _locate_columns(frame, wanted)
 
     if decimal == ",":  # pandas would take the dot in 1.234 for a decimal mark

@@ -6,7 +6,7 @@ from typing import Any, Literal, TypeAlias, get_args
 
 from clustered_mdp.common.checks import option, unknown
 from clustered_mdp.common.exceptions import InputError
-from clustered_mdp.data.schema import STAGE, Schema, with_tuples
+from clustered_mdp.data.schema import STAGE, Schema
 from clustered_mdp.tables.conditions import names_in
 from clustered_mdp.tables.delimited import Wanted
 from clustered_mdp.tables.shaping import ROW, VISIT, refuse_leaks
@@ -87,7 +87,8 @@ class Request:
 
     def schema_fields(self) -> dict[str, Any]:
         """The arguments that a `Schema` keeps under the same names."""
-        return with_tuples({name: getattr(self, name) for name in _KEPT_IN_SCHEMA})
+        kept = {name: getattr(self, name) for name in _KEPT_IN_SCHEMA}
+        return {name: tuple(x) if isinstance(x, list) else x for name, x in kept.items()}
 
     @property
     def is_study(self) -> bool:

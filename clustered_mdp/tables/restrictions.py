@@ -27,10 +27,10 @@ from clustered_mdp.data.allowed import (
 )
 from clustered_mdp.data.schema import STAGE, Variable, column_positions
 from clustered_mdp.tables.cells import label_position
-from clustered_mdp.tables.conditions import END, Comparison, Condition, Parser, as_number
+from clustered_mdp.tables.conditions import END, Condition, Parser, Relation, as_number
 from clustered_mdp.tables.header import fold
 
-MOST_SITUATIONS = 256  # of one rule. Each "or" inside an "and" multiplies them.
+MAX_SITUATIONS = 256  # of one rule. Each "or" inside an "and" multiplies them.
 
 _OPPOSITES = {"==": "!=", "!=": "==", "<": ">=", ">=": "<", ">": "<=", "<=": ">"}
 
@@ -101,7 +101,7 @@ class _States:
 
     def where(self, condition: Condition, holds: bool = True) -> list[Situation]:
         """The situations in which the condition holds, or else those in which it fails."""
-        if isinstance(condition, Comparison):
+        if isinstance(condition, Relation):
             sign = condition.operator if holds else _OPPOSITES[condition.operator]
             return self._compared(condition._replace(operator=sign))
         if condition.word == "not":
@@ -113,14 +113,14 @@ class _States:
         for part in parts:
             overlaps = (overlap(first, second) for first in situations for second in part)
             situations = [situation for situation in overlaps if situation is not None]
-            if len(situations) > MOST_SITUATIONS:
+            if len(situations) > MAX_SITUATIONS:
                 raise InputError(
                     "A rule for the allowed actions has too many cases. Work them out in a column "
                     "of the table, and name that in the rule."
                 )
         return situations
 
-    def _compared(self, comparison: Comparison) -> list[Situation]:
+    def _compared(self, comparison: Relation) -> list[Situation]:
         variable, columns, known = self._find(comparison.name)
         if variable.marked:
             known[columns[-1]] = (0, 0)

@@ -2,12 +2,15 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.exceptions import DataWarning, InputError, ignoring, warn
 from clustered_mdp.common.groups import number_groups
+from clustered_mdp.data.allowed import ANY
+from clustered_mdp.data.courses import Courses
 from clustered_mdp.data.schema import Schema, Variable
 from clustered_mdp.tables.actions import Actions, read_actions, read_probabilities
-from clustered_mdp.tables.arms import keep_to_arms, with_arm_in_state
 from clustered_mdp.tables.clock import parse_step
 from clustered_mdp.tables.dose_history import DoseHistory, read_doses
 from clustered_mdp.tables.filtered import Filtered, link_unfiltered
@@ -159,3 +162,28 @@ def _warn_of_typos(table: Table, request: Request, variables: list[Variable]) ->
     for name in dict.fromkeys([request.action, *labelled]):
         for message in table[name].likely_typos():
             warn(message, DataWarning)
+
+
+# Trials that randomise once. A policy keeps a subject in their arm only if the state shows it.
+
+
+def keep_to_arms(
+    table: Table, request: Request, panel: Panel, actions: Actions, outcomes: Outcomes
+) -> bool:
+    """Whether a study has several arms, and those who are seen again nearly all keep to theirs."""
+    if not request.is_study or list(request.allowed) == [ANY]:
+        return False
+    chosen = actions.chosen
+    rows = panel.placed & ~outcomes.closing & (chosen >= 0)
+    if not (rows & ~panel.is_first).any() or not np.ptp(chosen[rows]):
+        return False
+    clusters = table[request.cluster].text.codes if request.cluster else panel.subjects
+    columns = (clusters, panel.subjects, panel.ticks, chosen)
+    return Courses.of(*(column[rows] for column in columns)).keep_to_arms
+
+
+def with_arm_in_state(table: Table, request: Request) -> Request:
+    if request.action in request.lag:
+        return request
+    table.note(f"Subjects keep to their arm, so the previous {request.action} joins the state.")
+    return replace(request, lag=[*request.lag, request.action])

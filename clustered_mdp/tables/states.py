@@ -19,7 +19,7 @@ from clustered_mdp.tables.read import Table
 UNSEEN = -2  # the code that `Column.matched` gives to a label that is none of the known ones
 
 # Up to this many distinct texts such as "10 mg" may well be a few doses, and so categories.
-MOST_LABELS_WITH_UNITS = 20
+MAX_LABELS_WITH_UNITS = 20
 # Merging the spellings of labels is slow, so a column is first refused on its raw texts. This
 # allows for "yes", "Yes" and "YES".
 SPELLINGS_PER_LABEL = 3
@@ -58,7 +58,7 @@ def describe(table: Table, name: str, lagged: bool, categorical: bool) -> Variab
 
 def _are_quantities(texts: list[str]) -> bool:
     """Many values such as 12 kg and 30 lb are a quantity to be refused, and no categories."""
-    if len(texts) <= MOST_LABELS_WITH_UNITS:
+    if len(texts) <= MAX_LABELS_WITH_UNITS:
         return False
     with_units = [text for text in texts if _NUMBER_WITH_UNIT.fullmatch(text)]
     return len(with_units) > len(texts) / 2

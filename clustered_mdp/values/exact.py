@@ -5,7 +5,8 @@ Where episodes end, the total reward takes the place of the average.
 
 Equation: a policy makes the states a Markov chain with transitions P and mean rewards r, whose
 values are V = (I − γP)⁻¹ r. Optimal policies come from policy iteration or, with stages, from
-backward induction. Where a finite scenario's episodes have a horizon, `tabular` stops there.
+backward induction. Where a finite scenario's episodes have a horizon, the best action can depend on
+the steps left, which no policy sees. The best such rule, kept throughout, stands for the optimum.
 
 Assumptions: the observed state is Markov, and the policy acts on each subject alone. A continuous
 state is rounded to the cells of `grid`, which is the only approximation that matters.
@@ -15,6 +16,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import repeat
 from typing import Protocol
 
 import numpy as np
@@ -34,16 +36,22 @@ from clustered_mdp.policies import (
 )
 from clustered_mdp.scenarios.finite import FiniteScenario, state_values
 from clustered_mdp.scenarios.world import World, named_policy
-from clustered_mdp.values import tabular
+from clustered_mdp.values.dynamic_programming import (
+    Value,
+    backward_induction,
+    improved,
+    policy_iteration,
+    value_over,
+)
 from clustered_mdp.values.grid import NoExactSolution, discretise
-from clustered_mdp.values.value import Value
 
 # Discounting by 1 − ε gives the long-run average to O(ε). Unlike the stationary equations it
 # also holds where the chain has several recurrent classes. It magnifies an error in a row's sum by
 # 1/ε, so each `chain` normalises its rows.
 LONG_RUN = 1 - 1e-8
-# Policy iteration settles in a few rounds. The limit stops it if rounding makes tied actions cycle.
-MAX_POLICY_ITERATIONS = 50
+# A policy that comes this near the bound on all policies, as a share of the largest mean reward,
+# is taken for the best. It allows for the gains that policy iteration leaves in each step.
+NEAR_THE_BOUND = 1e-5
 # From a policy that draws its own actions, in all. A mean probability then errs by about 0.001.
 ACTIONS_DRAWN = 250_000
 
@@ -105,11 +113,11 @@ def optimal_policy(env: Environment | World | str, gamma: float | None = None) -
     scenario = scenario_of(env)
     discount = 1.0 if gamma is None else fraction("gamma", gamma, allow_one=scenario.ends)
     if scenario.stages:
-        return _backward_induction(scenario, scenario.stages, discount)
+        return _best_by_stage(scenario, scenario.stages, discount)
     discount = min(discount, LONG_RUN)
     if isinstance(scenario, FiniteScenario):
-        return tabular.best_policy(scenario, discount)
-    return _policy_iteration(scenario, discount)
+        return _best_in_table(scenario, discount)
+    return _best_on_grid(scenario, discount)
 
 
 def exact_value(
@@ -128,7 +136,8 @@ def exact_value(
         initial = scenario.initial
         probabilities = _probabilities(policy, scenario.features, scenario.n_actions)
         if scenario.episode_limit:
-            return tabular.value_within(scenario, probabilities, gamma, scenario.episode_limit)
+            chains = repeat(scenario.chain(probabilities), scenario.episode_limit)
+            return value_over(initial, chains, gamma)
         transitions, rewards = scenario.chain(probabilities)
     else:
         grid = discretise(scenario)
@@ -149,49 +158,52 @@ def _probabilities(policy: PolicyLike, states: FloatArray, n_actions: int) -> Fl
 
 
 def _value_over_stages(policy: PolicyLike, scenario: World, n_stages: int, gamma: float) -> Value:
-    """Carry the distribution of the states forward, and add up each stage's mean reward."""
-    occupancy = discretise(scenario).initial
-    total = 0.0
-    discounted = 0.0
-    for stage in range(1, n_stages + 1):
+    def chain_at(stage: int) -> tuple[FloatArray, FloatArray]:
         grid = discretise(scenario, stage)
         observed = np.column_stack([grid.points, np.full(len(grid.points), stage)])
-        probabilities = _probabilities(policy, observed, scenario.n_actions)
-        transitions, rewards = grid.chain(probabilities)
-        mean_reward = float(occupancy @ rewards)
-        total += mean_reward
-        discounted += float(gamma ** (stage - 1)) * mean_reward
-        occupancy = occupancy @ transitions
-    return Value(average=total, discounted=discounted)
+        return grid.chain(_probabilities(policy, observed, scenario.n_actions))
+
+    return value_over(discretise(scenario).initial, map(chain_at, range(1, n_stages + 1)), gamma)
 
 
 @lru_cache(maxsize=64)
-def _policy_iteration(scenario: World, gamma: float) -> OptimalPolicy:
-    """The optimal policy on the grid, starting from the one that takes the best reward."""
+def _best_on_grid(scenario: World, gamma: float) -> OptimalPolicy:
     grid = discretise(scenario)
-    q_values = grid.rewards
-    for _ in range(MAX_POLICY_ITERATIONS):
-        greedy = q_values.argmax(axis=-1)
-        transitions, rewards = grid.chain(np.eye(scenario.n_actions)[greedy])
-        values = state_values(transitions, rewards, gamma)
-        if gamma == LONG_RUN and not scenario.ends:
-            # All values share a huge constant, which would drown the differences between actions.
-            values = values - values.mean()
-        q_values = grid.rewards + gamma * grid.transitions @ values
-        if np.array_equal(q_values.argmax(axis=-1), greedy):
-            break
+    _, q_values = policy_iteration(grid, gamma, scenario.ends)
     return OptimalPolicy(grid.points[:, 0], q_values.reshape(-1, scenario.n_actions))
 
 
 @lru_cache(maxsize=64)
-def _backward_induction(scenario: World, n_stages: int, gamma: float) -> ByStage:
-    """The optimal policy of each stage, from the last to the first."""
-    policies: list[OptimalPolicy] = []
-    next_values = np.zeros_like(discretise(scenario).initial)
-    for stage in range(n_stages, 0, -1):
-        grid = discretise(scenario, stage)
-        q_values = grid.rewards + gamma * grid.transitions @ next_values
-        table = q_values.reshape(-1, scenario.n_actions)
-        policies.insert(0, OptimalPolicy(grid.points[:, 0], table))
-        next_values = q_values.max(axis=-1).mean(axis=1)
-    return ByStage(policies)
+def _best_by_stage(scenario: World, n_stages: int, gamma: float) -> ByStage:
+    points = discretise(scenario).points[:, 0]
+    grids = (discretise(scenario, stage) for stage in range(n_stages, 0, -1))
+    tables = [q.reshape(-1, scenario.n_actions) for q in backward_induction(grids, gamma)]
+    return ByStage([OptimalPolicy(points, table) for table in reversed(tables)])
+
+
+@lru_cache(maxsize=8)
+def _best_in_table(scenario: FiniteScenario, gamma: float) -> Policy:
+    actions, _ = policy_iteration(scenario, gamma, scenario.ends)
+    if scenario.episode_limit:
+        actions = _best_within(scenario, actions, gamma, scenario.episode_limit)
+    probabilities = np.eye(scenario.n_actions)[actions]
+    probabilities[scenario.terminal] = 0
+    return scenario.policy(probabilities)
+
+
+def _best_within(
+    scenario: FiniteScenario, unhurried: IntArray, gamma: float, horizon: int
+) -> IntArray:
+    """(S,) the best actions to keep for `horizon` steps. Ties go to the best with no horizon."""
+
+    def discounted_return(actions: IntArray) -> float:
+        chain = scenario.chain(np.eye(scenario.n_actions)[actions])
+        return value_over(scenario.initial, repeat(chain, horizon), gamma).discounted
+
+    rules = []
+    for q_values in backward_induction(repeat(scenario, horizon), gamma):
+        rules.append(improved(scenario, unhurried, q_values))
+    bound = scenario.initial @ np.where(scenario.terminal, 0, q_values.max(axis=1))
+    if bound - discounted_return(unhurried) <= NEAR_THE_BOUND * np.abs(scenario.mean_rewards).max():
+        return unhurried
+    return max([unhurried, *np.unique(rules, axis=0)], key=discounted_return)

@@ -62,7 +62,7 @@ class Grid:
     """The finite MDP. Where episodes end, the probabilities of the next cells sum to below 1."""
 
     points: FloatArray  # (C·J, 1) the states at which means and policies are read
-    rewards: FloatArray  # (C, J, K) the mean reward
+    mean_rewards: FloatArray  # (C, J, K)
     transitions: FloatArray  # (C, J, K, C) the probability of each next cell
     initial: FloatArray  # (C,) the probability of each first cell
 
@@ -76,8 +76,12 @@ class Grid:
         # Each cell averages over its J·K pairs of a point and an action.
         weights = normalised(probabilities.reshape(n_cells, 1, -1).astype(float))
         transitions = weights @ self.transitions.reshape(n_cells, -1, n_cells)
-        rewards = weights @ self.rewards.reshape(n_cells, -1, 1)
+        rewards = weights @ self.mean_rewards.reshape(n_cells, -1, 1)
         return transitions[:, 0], rewards[:, 0, 0]
+
+    def expected(self, values: FloatArray) -> FloatArray:
+        """(C, J, K) the mean of the next cell's value."""
+        return self.transitions @ values
 
 
 class _Cells(NamedTuple):
@@ -195,7 +199,7 @@ def _build_grid(scenario: Scenario, cells: _Cells) -> Grid:
         transitions *= 1 - terminal_share
     return Grid(
         points=points,
-        rewards=tabulate(scenario.reward),
+        mean_rewards=tabulate(scenario.reward),
         transitions=transitions,
         initial=_initial_probabilities(scenario.initial, edges),
     )

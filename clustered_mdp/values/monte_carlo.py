@@ -28,7 +28,7 @@ from clustered_mdp.policies import PolicyLike, action_probabilities, sample_acti
 from clustered_mdp.scenarios.dosed import undosed
 from clustered_mdp.scenarios.options import with_horizon
 from clustered_mdp.scenarios.world import World, named_policy, with_context
-from clustered_mdp.values.value import Value
+from clustered_mdp.values.dynamic_programming import Value
 
 # An endless scenario runs until the discount factor is this small. It runs for at least so many
 # steps whatever the discount, because the long-run average needs them.

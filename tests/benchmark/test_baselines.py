@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from support import needs, simulate
 
-from agents.candidates.selected import Selected
+from agents.benchmark.baselines import ExtraTreesFQI, Table
+from agents.candidates.selection import Selected
 from agents.deep.baselines import BCQ
-from agents.trees.baselines import ExtraTreesFQI, Table
 from clustered_mdp import ClusteredDataset, regret
 
 
@@ -74,12 +74,13 @@ def test_select_as_an_agent_takes_the_winner(monkeypatch):
             return np.full(len(states), self.action)
 
     candidates = {"never": Constant(0), "always": Constant(1)}
-    monkeypatch.setattr("agents.candidates.selected.usual_candidates", lambda *_: candidates)
+    monkeypatch.setattr("agents.candidates.selection.usual_candidates", lambda *_: candidates)
     data = simulate("linear", n=20)  # Treatment gains 0.5 on average, and costs 0.1 later.
     agent = Selected(folds=2).fit(data)
     assert agent.predict(data.states).all() and agent.agent_.n_rows == len(data)
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 @pytest.mark.parametrize(("flexibility", "action"), [(0.5, 0), (0.01, 1)])
 def test_bcq_takes_a_better_but_rare_action_only_if_it_is_flexible(flexibility, action):

@@ -23,11 +23,12 @@ import os, time
 import numpy as np
 
 class Threshold:
-    def __init__(self, seed, log=None, pause=0):
-        self.seed, self.log, self.pause = seed, log, pause
+    def __init__(self, seed, log=None):
+        self.seed, self.log = seed, log
 
     def fit(self, data):
-        time.sleep(self.pause)
+        while self.seed == 29 and os.path.exists(os.environ.get("CLOSED_GATE", "")):
+            time.sleep(0.05)
         if self.log:
             with open(self.log, "a") as file:
                 file.write(f"{self.seed}\\n")
@@ -48,7 +49,7 @@ class Fatal(Threshold):
             os._exit(1)
         super().fit(data)
 """
-SLOW = 'seeds = 30\n[agents]\nGFQI = {}\nmine = { agent = "own_agents:Threshold", pause = 0.2 }\n'
+SLOW = 'seeds = 30\n[agents]\nGFQI = {}\nmine = "own_agents:Threshold"\n'
 CACHED = """
 from functools import cache, lru_cache
 import numpy as np
@@ -76,6 +77,16 @@ def folder(tmp_path):
     (tmp_path / "slow.toml").write_text(SLOW)
     yield tmp_path
     sys.modules.pop("own_agents", None)
+
+
+@pytest.fixture
+def gate(folder, monkeypatch):
+    """While this file exists, the last seed's cell cannot finish, however fast the machine is."""
+    path = folder / "gate"
+    path.touch()
+    monkeypatch.setenv("CLOSED_GATE", str(path))
+    yield path
+    path.unlink(missing_ok=True)
 
 
 def same(one, other):
@@ -114,6 +125,7 @@ def uninterrupted(folder):
     return run(Study(agents=agents, seeds=30, folder=folder), folder / "plain", workers=1)
 
 
+@pytest.mark.slow
 def test_a_cell_equals_the_same_work_done_by_hand(tmp_path):
     study = Study(
         scenario="ihs",
@@ -147,6 +159,7 @@ def test_results_depend_on_neither_workers_nor_order_nor_company(folder):
     same(together[together["agent"] == "mine"], alone[::-1])
 
 
+@pytest.mark.slow
 def test_only_what_is_new_or_changed_runs(folder):
     log = folder / "log"
     study = Study(
@@ -181,6 +194,7 @@ def test_a_cached_helper_reaches_the_worker_and_an_edit_runs_again(folder):
         assert pd.isna(row.error) and row.regret == pytest.approx(expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "error"), [("Fragile", "RuntimeError: =no luck"), ("Fatal", "worker died")]
 )
@@ -196,8 +210,9 @@ def test_a_failure_is_recorded_and_the_rest_go_on(agent, error, folder):
     assert plot(results).legends[0].get_texts()[0].get_text() == "mine (1 failed)"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
-def test_a_stopped_run_resumes_to_the_same_results(stop, folder):
+def test_a_stopped_run_resumes_to_the_same_results(stop, folder, gate):
     with ExitStack() as stack:
         process = start(
             stack,
@@ -213,11 +228,15 @@ def test_a_stopped_run_resumes_to_the_same_results(stop, folder):
         process.send_signal(stop)
         assert process.wait() != 0
     assert 33 <= stored(folder / "out") < 60
+    gate.unlink()
     same(run(folder / "slow.toml", folder / "out", workers=1), uninterrupted(folder))
 
 
+@pytest.mark.slow
 @needs("distributed")
-def test_a_dask_cluster_without_the_users_files_survives_a_killed_worker(folder, tmp_path_factory):
+def test_a_dask_cluster_without_the_users_files_survives_a_killed_worker(
+    folder, gate, tmp_path_factory
+):
     elsewhere = {"cwd": tmp_path_factory.mktemp("cluster"), "stderr": subprocess.DEVNULL}
     local, contact = (
         ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"),
@@ -262,10 +281,12 @@ def test_a_dask_cluster_without_the_users_files_survives_a_killed_worker(folder,
         wait_for(lambda: stored(folder / "out") >= 20)
         workers[0].kill()
         assert stored(folder / "out") < 60
+        gate.unlink()
         assert client.wait(timeout=120) == 0
     same(load_results(folder / "out"), uninterrupted(folder))
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 def test_any_discrete_d3rlpy_config_can_enter(tmp_path):
     import d3rlpy
@@ -286,6 +307,7 @@ def test_any_discrete_d3rlpy_config_can_enter(tmp_path):
     assert "continuous actions" in results["error"][3]
 
 
+@pytest.mark.slow
 def test_rollouts_and_scenarios_without_an_optimum_say_so(tmp_path):
     study = Study(
         agents={"behaviour": {}},
@@ -316,6 +338,7 @@ def test_a_saved_scenario_enters_a_study_and_takes_psi(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_paired_intervals_agree_with_students_t(tmp_path):
     results = run(Study(agents={"FQI": {}, "GFQI": {}}, seeds=60), tmp_path, workers=1)
     fqi, gfqi = results["regret"].to_numpy().reshape(2, 60)

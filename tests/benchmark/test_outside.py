@@ -60,6 +60,7 @@ def value_of(scenario, folder, **base):
     return row.value
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "bonus"),
     [
@@ -105,6 +106,7 @@ def test_an_upgrade_runs_again(library, monkeypatch):
     assert keys("synthetic") != before
 
 
+@pytest.mark.slow
 def test_a_package_that_declares_no_version_counts_by_the_one_installed(monkeypatch):
     import cloudpickle
 
@@ -114,6 +116,7 @@ def test_a_package_that_declares_no_version_counts_by_the_one_installed(monkeypa
     assert Identity(cloudpickle.dumps).digest != before
 
 
+@pytest.mark.slow
 def test_a_study_honours_its_horizon(tmp_path):
     small = {"n_clusters": 1, "cluster_size": 1}
     assert value_of("MountainCar-v0", tmp_path, **small) == -200

@@ -54,6 +54,7 @@ def test_a_study_scores_by_return_where_no_optimum_is_known(tmp_path):
     assert 15 < random < 30 < ours <= 60 and "return" in plot(results).axes[0].get_ylabel()
 
 
+@pytest.mark.slow
 def test_a_lone_worker_may_die(tmp_path):
     study = Study(agents={"fatal": lambda: os._exit(1), "FQI": {}}, seeds=1)
     assert run(study, tmp_path, workers=1)["error"].notna().tolist() == [True, False]
@@ -67,6 +68,7 @@ def test_identity_looks_inside_a_cached_helper():
     assert Identity(agent(1)).digest == Identity(agent(1)).digest != Identity(agent(2)).digest
 
 
+@pytest.mark.slow
 def test_select_ranks_by_cross_fitted_value_with_paired_intervals():
     class Never:
         def fit(self, data):

@@ -100,6 +100,7 @@ def test_the_table_shows_the_weak_task_that_the_interquartile_mean_trims():
     assert "version 2" in figure.get_suptitle()
 
 
+@pytest.mark.slow
 def test_tuning_picks_one_setting_for_all_tasks_on_a_seed_of_its_own(tmp_path):
     tuning_seed = tuning.TUNING_SEED
 

@@ -1,5 +1,6 @@
 """A worker that loads a large library part of the way through a study is not taken for a leak."""
 
+import pytest
 from support import needs, python
 
 # It runs in a process of its own, so that no other test inherits these workers.
@@ -25,6 +26,7 @@ print(results["regret"].count())
 """
 
 
+@pytest.mark.slow
 @needs("psutil")  # Without it, loky does not watch memory.
 def test_a_worker_may_grow_as_much_as_loading_torch_makes_it(tmp_path):
     finished = python(STUDY, cwd=tmp_path)

@@ -37,6 +37,7 @@ def command(tmp_path, trial, monkeypatch, capsys):
     return call
 
 
+@pytest.mark.slow
 def test_from_a_table_to_recommendations(command, tmp_path, trial):
     fit = json.loads(command(f"fit trial.csv {COLUMNS} --gamma 0.5 --out fit --json"))
     twin = agents.GFQI(0.5).fit(ClusteredDataset.from_frame(trial, **TRIAL))
@@ -58,6 +59,7 @@ def test_from_a_table_to_recommendations(command, tmp_path, trial):
     assert "--overwrite" in command(f"fit trial.csv {COLUMNS} --out fit", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "out",
     [
@@ -77,6 +79,7 @@ def test_fit_takes_whatever_collect_writes(command, out):
     assert fit["value"]["lower"] is None and not fit["diagnostics"]["clusters"]["ok"]
 
 
+@pytest.mark.slow
 def test_benchmark_prints_a_table_and_plot_redraws_it(command, tmp_path):
     printed = command("benchmark demo --only GFQI,FQI --seeds 3 --workers 1 --out b")
     assert "ratio to FQI" in printed and (tmp_path / "b" / "regret.png").read_bytes()[1:4] == b"PNG"
@@ -125,6 +128,7 @@ main()
     assert "recommend" in printed and printed.endswith("set()\n")
 
 
+@pytest.mark.slow
 def test_the_report_stands_alone_and_keeps_text_as_text(trial, tmp_path):
     hostile = "<script>$\\oops{$"
     trial = trial.replace({"call": hostile, "low": hostile, "Bern": hostile}).rename(
@@ -162,6 +166,7 @@ def test_the_plots_draw_the_numbers():
     )
 
 
+@pytest.mark.slow
 def test_the_policy_outlives_a_failure_in_the_evaluation(command, tmp_path, monkeypatch):
     def fail(*arguments, **options):
         raise MemoryError
@@ -180,6 +185,7 @@ def test_without_a_folder_nothing_is_drawn(command, monkeypatch):
     assert "behaviour" in command(f"fit trial.csv {COLUMNS}")
 
 
+@pytest.mark.slow
 def test_a_terminal_shows_each_stage(command, monkeypatch, capsys):
     monkeypatch.setenv("TERM", "xterm")
     monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
@@ -190,6 +196,7 @@ def test_a_terminal_shows_each_stage(command, monkeypatch, capsys):
     assert all(stage in shown for stage in ("Reading", "Fitting", "Saving", "Valuing", "Drawing"))
 
 
+@pytest.mark.slow
 def test_the_verdict_comes_first_and_saved_options_repeat_the_fit(command, tmp_path):
     assert command(f"fit trial.csv {COLUMNS} --horizon study --out fit").startswith(
         "Verdict: gain."
@@ -213,6 +220,7 @@ def test_effects_and_a_rule_need_no_fit(command):
     assert printed.startswith("Verdict: gain.")
 
 
+@pytest.mark.slow
 def test_the_report_reads_naturally_and_names_no_subject(trial, tmp_path):
     trial["id"] = "patient" + trial["id"]
     trial["sleep"] += 9 * (trial["message"] == "none") * (trial["mood"] == "low")
@@ -234,6 +242,7 @@ def test_a_study_keeps_a_figure_of_ones_own_and_names_a_lost_column(command, tmp
     assert "no column 'seed'" in command("plot less.csv", 1)
 
 
+@pytest.mark.slow
 def test_doses_travel_from_the_flag_to_the_recommendations(command):
     assert "long-term dose of message" in command(f"fit trial.csv {COLUMNS} --dose --out fit")
     assert "no earlier row, so the doses are 0" in command("recommend fit trial.csv")
@@ -241,6 +250,7 @@ def test_doses_travel_from_the_flag_to_the_recommendations(command):
     assert "short-term dose of action" in command("fit doses.npz --out simulated")
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 def test_fit_takes_a_deep_agent_and_gives_codes(command):
     found = json.loads(command(f"fit trial.csv {COLUMNS} --horizon endless --agent dqn --json"))

@@ -49,6 +49,7 @@ def test_a_design_gives_the_true_rule_and_a_gain(table, options, gamma, over):
     assert agents.evaluate(agent, data, over=over).verdict == "gain"
 
 
+@pytest.mark.slow
 def test_a_trial_that_randomised_once_cannot_value_switching():
     table = panel(60, 20, 3, by_site=True)
     options = {"cluster": "site", "horizon": "study"}

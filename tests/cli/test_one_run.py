@@ -31,6 +31,7 @@ def discounts(folder):
     return found
 
 
+@pytest.mark.slow
 def test_runs_at_the_same_time(command, tmp_path):
     start = [sys.executable, "-m", "agents.cli"]
     runs = [subprocess.Popen([*start, *command(gamma)]) for gamma in (0.3, 0.5)]
@@ -38,6 +39,7 @@ def test_runs_at_the_same_time(command, tmp_path):
     assert discounts(tmp_path / "fit") in ([0.3] * 3, [0.5] * 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["policy.json", "options.toml", "report.html"])
 def test_a_run_that_stops_before_each_file(command, name, tmp_path, monkeypatch):
     assert CliRunner().invoke(app, command(0.3)).exit_code == 0

@@ -48,6 +48,7 @@ def options(data, rows):
     return [label for label, is_in in zip(data.action_labels, mask, strict=True) if is_in]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("responders", [None, "stay"])
 def test_responders_count_and_each_branch_keeps_to_its_own_actions(responders, tmp_path):
     table = smart(responders=responders)

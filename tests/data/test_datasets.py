@@ -164,6 +164,7 @@ def test_our_format_holds_no_pickle(tmp_path):
         assert all(archive[name].dtype != object for name in archive)
 
 
+@pytest.mark.slow
 @needs("d3rlpy")
 def test_plain_d3rlpy_finds_every_transition(tmp_path):
     data = awkward()

@@ -88,6 +88,7 @@ def test_a_buffer_of_several_steps_is_refused_with_a_remedy_that_works():
     assert sorted(back.rewards) == sorted(data.rewards)
 
 
+@pytest.mark.slow
 def test_names_and_the_sign_outlast_filtering_and_combining(minari, exported, trial, tmp_path):
     def read(table, **options):
         return ClusteredDataset.from_frame(table, **TRIAL, **options)

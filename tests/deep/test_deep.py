@@ -13,6 +13,7 @@ from clustered_mdp.formats.d3rlpy import import_d3rlpy
 pytestmark = needs("d3rlpy")
 
 
+@pytest.mark.slow
 def test_a_batch_holds_whole_blocks_and_its_loss_is_the_dense_one():
     data = simulate(n=4, sizes=[1, 7, 3, 30], horizon=3)
     impl = DQN(0, n_steps=1).fit(data).algo_.impl
@@ -38,6 +39,7 @@ def test_a_batch_holds_whole_blocks_and_its_loss_is_the_dense_one():
     )
 
 
+@pytest.mark.slow
 def test_the_correlation_cuts_the_error_beyond_what_its_loss_does():
     sets = [simulate("synthetic", 15, seed, 5, 5) for seed in range(3)]
     ours, theirs = (
@@ -53,6 +55,7 @@ def test_the_correlation_cuts_the_error_beyond_what_its_loss_does():
     assert errors[0] < 0.5 * errors[1]
 
 
+@pytest.mark.slow
 def test_cartpole_is_learned_and_divergence_is_flagged():
     data = collect(env := clustered("CartPole-v1", 10), 45, 0)
     agent = DoubleDQN(0.99).fit(data)
@@ -78,6 +81,7 @@ def test_availability_and_actions_never_taken_are_respected(tmp_path):
     np.testing.assert_allclose(q, [[-9, -np.inf, -7], [-9, -np.inf, -np.inf]], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DiscreteBCQConfig", "DiscreteSACConfig", "DiscreteBCConfig"])
 def test_any_algorithm_saves_and_loads_whole(name, tmp_path):
     algos, data = import_d3rlpy().algos, simulate()

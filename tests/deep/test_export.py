@@ -71,13 +71,14 @@ def test_a_study_keeps_its_stages_and_bad_input_is_refused(tmp_path):
 def test_a_rule_holds_in_single_precision():
     import torch
 
-    from agents.deep.export import Table
+    from agents.deep.export import AllowedMask
 
     rules = [({0: (0.1, 0.1)}, np.array([True, False])), ({0: (0, 1)}, np.array([False, True]))]
-    table = Table(AllowedActions.of(rules, np.array([True, True])), 1)
+    table = AllowedMask(AllowedActions.of(rules, np.array([True, True])), 1)
     assert table(torch.tensor([[0.1], [0.5], [2]])).tolist() == [[1, 0], [0, 1], [1, 1]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["DiscreteBCQConfig", "DiscreteSACConfig", "DiscreteBCConfig"])
 def test_an_algorithm_keeps_its_own_choice(name, tmp_path):
     data = simulate("multistate")
@@ -85,6 +86,7 @@ def test_an_algorithm_keeps_its_own_choice(name, tmp_path):
     assert_acts_alike(agent, 5 * data.states, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("file", ["v1/deep.joblib", "v2/pickles/bcq.joblib", "v2/deep_policy.json"])
 def test_a_released_policy_is_saved_again_and_exported(file, tmp_path):
     agent = (agents.load if file.endswith("json") else joblib.load)(STORED / file)
@@ -93,6 +95,7 @@ def test_a_released_policy_is_saved_again_and_exported(file, tmp_path):
     assert_acts_alike(agent, agent.state_range_, tmp_path)
 
 
+@pytest.mark.slow
 def test_it_runs_on_torch_alone_and_replaces_no_file(tmp_path):
     agent = DQN(0, 2).fit(simulate())
     agent.save_policy(path := tmp_path / "policy.pt")
@@ -105,6 +108,7 @@ def test_it_runs_on_torch_alone_and_replaces_no_file(tmp_path):
         agent.save_policy(tmp_path / "policy.onnx")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("head", ["IQNQFunctionFactory", "QRQFunctionFactory"])
 def test_a_distributional_head_takes_any_batch(head, tmp_path):
     d3rlpy = import_d3rlpy()

@@ -37,6 +37,7 @@ def test_episodes_that_all_end_bound_the_horizon(lake):
     assert effective_horizon(poles, 0.99) == round(len(poles) / 20)
 
 
+@pytest.mark.slow
 def test_a_rare_goal_gets_its_exact_value(lake):
     agent = DQN(0.95).fit(lake)
     assert agent.converged_

@@ -113,6 +113,7 @@ def assert_sound(maker):
     assert len(np.unique(by_block)) == 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "maker",
     [
@@ -277,6 +278,7 @@ def test_copies_made_from_an_id_are_those_that_gymnasium_makes():
         assert_same_data(collect(by_id, 5, 0), collect(by_function, 5, 0))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("maker", ["MountainCar-v0", lambda: gym.make("MountainCar-v0")])
 @pytest.mark.parametrize("argument", ["horizon", "max_episode_steps"])
 def test_a_horizon_replaces_the_time_limit(maker, argument):

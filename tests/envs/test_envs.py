@@ -216,6 +216,7 @@ def test_stable_baselines3_accepts_both_kinds_of_subject_env():
     assert exact_value(model, "synthetic") == exact_value(model, "synthetic")  # no exploration
 
 
+@pytest.mark.slow
 def test_imports_stay_light_and_point_one_way():
     code = """
 import sys, clustered_mdp

@@ -69,6 +69,7 @@ def test_our_agent_acts_in_the_original(kind):
             assert reward == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", CUES)
 def test_a_policy_of_the_original_is_a_behaviour(kind):
     env = clustered(Cued, kind=kind, horizon=5)

@@ -60,6 +60,7 @@ def test_subjects_end_one_by_one_and_no_padding_reaches_a_dataset():
         clustered("Pendulum-v1")
 
 
+@pytest.mark.slow
 def test_shared_randomness_keeps_a_subjects_law_and_a_shock_changes_it():
     def first_moves(**options):
         env = clustered("FrozenLake-v1", 2, horizon=1, **options)
@@ -97,6 +98,7 @@ def test_correlated_draws_keep_each_subjects_law():
     assert np.mean(moves[:, 0] == moves[:, 1]) > 0.15 + (scenario.transitions[0, 1] ** 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("terminal", [None, [False, False, False, True]])
 def test_a_finite_scenarios_values_are_exact(terminal):
     scenario = finite(terminal=terminal, reward_noise=Noise(1, 1))
@@ -114,6 +116,7 @@ def test_a_finite_scenarios_values_are_exact(terminal):
         replace(scenario, transitions=2 * scenario.transitions)
 
 
+@pytest.mark.slow
 @needs("icu_sepsis")
 def test_icu_sepsis_has_its_published_survival_rates():
     env = gym.make("ClusteredMDP-v0", scenario="icu-sepsis", cluster_size=20)

@@ -86,6 +86,7 @@ def test_a_correlation_that_needs_all_blocks_at_once_still_gets_them(monkeypatch
     np.testing.assert_allclose(theirs.contrast(data.states), ours.contrast(data.states), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_cross_fitting_by_subtraction_agrees_with_refitting():
     data = simulate("multistate", n=20, horizon=20)
     agent, fold = GFQI().fit(data), data.clusters % 4
@@ -97,7 +98,9 @@ def test_cross_fitting_by_subtraction_agrees_with_refitting():
         )
 
 
-def test_nothing_holds_rows_by_coefficients():
+@pytest.mark.slow
+def test_nothing_holds_rows_by_coefficients(monkeypatch):
+    monkeypatch.setattr("agents.estimating.design.MAX_KEPT", 0)  # a cache of bounded size
     """Series keep their length, on which the memory of the tests' fixed sample depends."""
 
     def peak(cluster_size):

@@ -59,6 +59,7 @@ def test_the_working_correlation_shortens_intervals_with_three_actions():
     assert ours.index.tolist() == ["1 vs 0", "2 vs 0"] and (ours["se"] < 0.85 * plain["se"]).all()
 
 
+@pytest.mark.slow
 def test_a_model_that_contradicts_it_raises_a_caution():
     data = ClusteredDataset.from_frame(randomised(200), **OPTIONS)
     naive = diagnose(GFQI(lasting="none", carryover="none").fit(data), data)
@@ -147,6 +148,7 @@ def test_sound_tables_keep_their_verdict_and_figures_keep_their_sign():
     assert not GFQI().fit(costly).predict(costly.states).any()
 
 
+@pytest.mark.slow
 def test_a_cautious_policy_leaves_the_baseline_only_for_a_clear_gain(trial, tmp_path):
     data = ClusteredDataset.from_frame(trial, **TRIAL, baseline="none")
     GFQI(cautious=True).fit(data).save(tmp_path / "policy.json")

@@ -25,6 +25,7 @@ def first(table, trial, **changes):
     return effects(table, **trial.columns | trial.options | changes).iloc[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", designs.DESIGNS)
 def test_each_design_is_recognised_and_finds_its_truths(name):
     trial = designs.DESIGNS[name](0)
@@ -207,6 +208,7 @@ def test_the_command_gives_the_same_tables(tmp_path):
     assert f"is {np.exp(expected):.3g} times as high" in CliRunner().invoke(app, command).output
 
 
+@pytest.mark.slow
 def test_a_studys_effects_need_less_memory_than_two_copies_of_it():
     rng = np.random.default_rng(0)
     subjects, times = np.divmod(np.arange(60_000), 3)

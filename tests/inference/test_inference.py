@@ -54,6 +54,7 @@ def test_the_summary_gives_differences_from_the_first_action(trial):
     np.testing.assert_allclose(table.loc["text - call", "intercept"], at_mean)
 
 
+@pytest.mark.slow
 def test_the_default_agents_intervals_cover_with_five_clusters():
     truth, covered = np.diff(optimal_policy("ihs", 0.9).q_values([15, 23]))[:, 0], []
     for seed in range(200):
@@ -93,6 +94,7 @@ def test_the_behaviours_value_needs_no_probabilities():
     assert found == pytest.approx(exact_value(behaviour, "independent").discounted, abs=0.15)
 
 
+@pytest.mark.slow
 def test_pure_noise_shows_no_gain_once_cross_fitted():
     gains = []
     for seed in range(80):
@@ -151,6 +153,7 @@ def flagged(data, agent=None):
     return set(table.index[~table["ok"]])
 
 
+@pytest.mark.slow
 def test_sound_data_rarely_raise_a_flag():
     assert sum(bool(flagged(simulate(seed=seed, psi=5, horizon=14))) for seed in range(40)) <= 4
     data = simulate(n=60, psi=9)
@@ -158,6 +161,7 @@ def test_sound_data_rarely_raise_a_flag():
         assert 2.5 < diagnose(agent.fit(data), data).loc["precision", "value"] < 9
 
 
+@pytest.mark.slow
 def test_each_diagnostic_catches_its_own_trouble():
     data, rng = simulate("linear", n=40, horizon=12), np.random.default_rng(0)
     traits = rebuilt(data, rewards=data.rewards + rng.normal(size=320)[data.subjects])

@@ -28,6 +28,7 @@ def assert_holds(row, truth):
     assert row["lower"] < truth < row["upper"] and row["se"] < abs(truth) / 2
 
 
+@pytest.mark.slow
 def test_own_and_cluster_gains_are_the_closed_forms():
     """Half more are treated, at each of 1 / (1 − γ) steps."""
     table = evaluate(always, trial("rivals")).model_free
@@ -38,6 +39,7 @@ def test_own_and_cluster_gains_are_the_closed_forms():
     assert_holds(delayed.loc["own"], 5 * (-0.2 + 0.7 * 0.27 / 0.37))
 
 
+@pytest.mark.slow
 def test_estimated_propensities_give_much_the_same():
     data = trial("rebound", policy=leaning)
     recorded = evaluate(always, data).model_free.loc["own"]

@@ -12,7 +12,7 @@ import agents
 from agents import FQI, GFQI, TreeFQI, diagnose, evaluate
 from agents.inference.values.bias_bounds import WIDENED
 from agents.inference.wording import headline
-from agents.nuisance.rollout import Rollouts
+from agents.nuisance.rollout import RolloutModel
 from agents.report import write_report
 from agents.specification.assignment import Assignment
 from clustered_mdp import ClusteredDataset
@@ -45,6 +45,7 @@ def coded_states(seed):
     return data, effects
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_a_table_is_valued_as_a_table_whoever_made_the_policy(seed):
     data, effects = coded_states(seed)
@@ -59,6 +60,7 @@ def test_a_table_is_valued_as_a_table_whoever_made_the_policy(seed):
         assert "carry-over" not in {finding.code for finding in found.findings}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("learner", [GFQI, FQI, TreeFQI])
 def test_evaluate_and_diagnose_give_one_list(learner):
     data = simulate("lasting", n=10, horizon=12)
@@ -70,15 +72,17 @@ def test_evaluate_and_diagnose_give_one_list(learner):
     assert {"heterogeneity", "overlap", "model-free"} <= set(table["code"])
 
 
+@pytest.mark.slow
 def test_the_rollout_check_runs_once(monkeypatch, tmp_path):
     calls = []
-    finding = Rollouts.finding
-    monkeypatch.setattr(Rollouts, "finding", lambda *given: calls.append(1) or finding(*given))
+    finding = RolloutModel.finding
+    monkeypatch.setattr(RolloutModel, "finding", lambda *given: calls.append(1) or finding(*given))
     data = simulate("CartPole-v1", n=8, sizes=4, horizon=50)
     write_report(GFQI().fit(data), data, tmp_path / "report.html")
     assert len(calls) == 1
 
 
+@pytest.mark.slow
 def test_decisions_are_tables_that_a_saved_policy_keeps(tmp_path):
     data = simulate("lasting", n=20, sizes=10, horizon=30)
     agent = GFQI().fit(data)
@@ -111,6 +115,7 @@ def test_no_check_follows_the_level_of_the_intervals():
     assert evaluate(agent, data, level=0.2).findings == evaluate(agent, data, level=0.999).findings
 
 
+@pytest.mark.slow
 def test_a_cohort_is_not_called_randomised():
     rng = np.random.default_rng(0)
     table = pd.DataFrame({"x1": rng.normal(size=2000), "x2": rng.normal(size=2000)})

@@ -119,6 +119,7 @@ def test_an_adjustment_is_claimed_only_if_it_was_made(state, words):
     assert words in found.tables[0].text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [agents.GFQI, agents.PolicyTree, agents.TabularFQI])
 def test_a_budget_that_ties_leave_unspent_is_a_caution(kind):
     table = counts_table({"mild": (5, 25), "severe": (5, 38)})

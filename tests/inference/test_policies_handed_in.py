@@ -44,6 +44,7 @@ def codes(evaluation):
     return [finding.code for finding in evaluation.findings if finding.severity == "withhold"]
 
 
+@pytest.mark.slow
 def test_a_learner_that_may_have_seen_the_data_gets_no_verdict_until_told():
     verdicts = []
     for seed in range(6):
@@ -81,6 +82,7 @@ def test_our_agent_is_cross_fitted_if_it_saw_any_of_the_data():
     assert not evaluate(agent, simulate(n=12, seed=1)).cross_fitted
 
 
+@pytest.mark.slow
 def test_a_subclass_is_judged_by_its_own_actions(tmp_path):
     data = simulate("synthetic", n=20)
     contrary = Contrary().fit(data)
@@ -142,6 +144,7 @@ def test_a_bug_is_not_taken_for_a_withheld_verdict(monkeypatch):
         examination.examine(GFQI().fit(data), data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent",
     [

@@ -61,6 +61,7 @@ def test_with_independence_it_is_the_dense_equation(monkeypatch):
     np.testing.assert_allclose(table.differences, dense.differences, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_shared_noise_cancels_and_the_gain_is_covered(monkeypatch):
     monkeypatch.setattr("agents.specification.finite.MAX_LINEAR_COEFFICIENTS", 0)
     truth = true_value(hurry(np.eye(N_STATES))) - true_value(np.full(N_STATES, 0.5))

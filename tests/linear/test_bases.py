@@ -53,6 +53,7 @@ def random_cart_pole(seed, count=10_000):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gamma", [0.9, 0.99])
 def test_on_cart_pole_the_default_falls_back_says_so_and_balances(gamma):
     with pytest.warns(UserWarning) as caught:
@@ -68,6 +69,7 @@ def test_on_cart_pole_the_default_falls_back_says_so_and_balances(gamma):
     assert steps > 300
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "basis",
     [

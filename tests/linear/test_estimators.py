@@ -72,6 +72,7 @@ def test_myopic_fits_equal_statsmodels(scenario, sizes):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent", [GFQI(0.9, 2, "constant"), AGTD(0.9, 2, "constant"), FQI(0.9, 2)], ids=str
 )
@@ -86,6 +87,7 @@ def test_fits_equal_the_papers_iteration(agent, ending):
     np.testing.assert_allclose(agent.predict_value(data.states, data.actions), values, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_variance_model_finds_sigma_and_weights_by_it():
     data = simulate("heteroscedastic", sizes=6, horizon=10)
     agent = GFQI(0.9, 2).fit(data)
@@ -228,6 +230,7 @@ def test_flexible_bases_beat_a_quadratic_on_a_wavy_reward(basis):
     assert losses[0] < losses[1] / 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("regressor", ["kernel", KNeighborsRegressor(20)])
 def test_a_richer_phi_star_lowers_the_error_where_the_transition_winds(regressor):
     def winding(s, a):
@@ -268,6 +271,7 @@ def test_cross_validation_finds_a_clear_degree_and_keeps_clusters_whole():
         assert len(set(zip(groups, fold, strict=True))) == len(set(groups))
 
 
+@pytest.mark.slow
 def test_gfqi_cuts_regret_under_strong_correlation():
     sets = [simulate("synthetic", 15, seed, 5) for seed in range(60)]
     fqi, gfqi, cv, default = (

@@ -43,6 +43,7 @@ def is_table(agent):
     return any("is a table" in note for note in agent.notes_)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("noise", [0.1, 1.5])
 def test_rough_values_get_the_table_which_is_saved_and_evaluated(noise, tmp_path):
     data = walk(ROUGH, noise=noise)
@@ -65,6 +66,7 @@ def test_smooth_values_and_options_that_need_a_basis_keep_it():
     assert not is_table(GFQI(GAMMA, lasting="steps").fit(walk(ROUGH, noise=0.1)))
 
 
+@pytest.mark.slow
 def test_the_table_s_intervals_cover_the_true_contrasts():
     q = np.zeros_like(ROUGH)
     for _ in range(100):

@@ -59,6 +59,7 @@ def grown_names(agent):
     return basis.names(agent.state_names_)[-len(basis.terms) :]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shape", EFFECTS)
 def test_one_term_finds_each_shape_and_is_saved(shape, tmp_path):
     data = study([EFFECTS[shape]])
@@ -83,6 +84,7 @@ def test_a_box_is_named_in_the_variables_own_units_and_has_an_interval():
     assert 0.5 < row["lower"] < 1.2 < row["upper"]
 
 
+@pytest.mark.slow
 def test_each_stage_gets_its_own_terms():
     effects = [EFFECTS["box"], EFFECTS["product"]]
     agent = GFQI(1).fit(study(effects))
@@ -91,6 +93,7 @@ def test_each_stage_gets_its_own_terms():
     assert share_of_regret(agent, effects[1], 2) < 0.07
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [lambda x: 0 * x[:, 0], lambda x: x[:, 0] - x[:, 1]])
 def test_nothing_grows_on_noise_or_on_a_line(effect):
     fits = [GFQI(1).fit(study([effect], seed, 1000, 20)) for seed in range(4)]
@@ -128,6 +131,7 @@ def test_a_fold_neither_places_a_threshold_nor_keeps_a_term_for_its_own_policy()
     assert without_0.basis.terms != without_1.basis.terms
 
 
+@pytest.mark.slow
 def test_a_study_taken_stage_by_stage_gives_the_same_fit(monkeypatch):
     data = study([EFFECTS["threshold"]] * 2, n=800, n_variables=3)
     whole = GFQI(1).fit(data)
@@ -148,6 +152,7 @@ def test_a_saved_box_cannot_name_a_variable_that_is_not_there(tmp_path):
         agents.load(path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_covariates", [4, 12])
 def test_a_final_outcome_shows_the_first_stage_s_tailoring(n_covariates):
     def share_right(seed, n=250):

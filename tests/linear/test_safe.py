@@ -38,6 +38,7 @@ def test_without_evidence_it_keeps_to_the_behaviour_where_greed_does_not():
     assert np.mean(kept) > 0.9 and np.mean(greedy) < 0.7
 
 
+@pytest.mark.slow
 def test_it_departs_only_where_the_behaviour_is_clearly_wrong_and_is_saved(tmp_path):
     data = logged(lambda s: 3.0 * (s < -0.8))
     agent = GFQI(safe=True).fit(data)

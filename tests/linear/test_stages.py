@@ -66,6 +66,7 @@ def test_the_working_correlation_cuts_regret():
     assert ours < 0.6 * theirs
 
 
+@pytest.mark.slow
 def test_a_long_study_shares_its_contrasts_and_still_sees_its_end():
     scenario = replace(THREE, stages=60, transition=lambda s, a: 0.7 * s[:, 0] + 0.4 * a)
     agent = GFQI(1).fit(data := simulate(scenario, 6, sizes=20))
@@ -110,6 +111,7 @@ def errors_of(sets, policy, truth, **options):
 QUIET = replace(THREE, stages=2, state_noise=Noise(0, 0.5), reward_noise=Noise(0, 0.25))
 
 
+@pytest.mark.slow
 def test_the_doubly_robust_value_survives_a_wrong_outcome_model():
     """The first action pays at the second stage, and the state does not remember it."""
     sets = [simulate(QUIET, 100, seed, sizes=10) for seed in range(20)]
@@ -128,6 +130,7 @@ def test_the_doubly_robust_value_survives_a_wrong_outcome_model():
     assert found.estimate == pytest.approx(found.doubly_robust["estimate"]["value"])
 
 
+@pytest.mark.slow
 def test_the_doubly_robust_value_survives_wrong_probabilities():
     def behaviour(states):
         chance = special.expit(1.5 * states[:, :1])
@@ -207,6 +210,7 @@ def test_a_final_outcome_in_any_layout_gives_one_dataset(layout):
         np.testing.assert_allclose(found.columns[name], expected.columns[name], err_msg=name)
 
 
+@pytest.mark.slow
 def test_gamma_may_be_one_only_where_episodes_end():
     with pytest.raises(ValueError, match="--horizon study"):
         GFQI(1).fit(simulate())

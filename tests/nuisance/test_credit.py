@@ -13,7 +13,7 @@ from agents import FQI, GFQI, diagnose, evaluate
 from agents.cli import main
 from agents.inference.wording import headline
 from agents.specification.interference.coefficients import FUTURE
-from agents.specification.interference.tests import Route
+from agents.specification.interference.tests import Pathway
 from agents.specification.trial import Options, specify
 from clustered_mdp import (
     Carryover,
@@ -62,6 +62,7 @@ def test_credited_rewards_are_the_closed_form():
     assert errors.std() < 0.15 * change.std()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["habituation", "delayed-benefit", "rebound", "rivals", "rivals-later", "herd"]
 )
@@ -86,6 +87,7 @@ def test_the_papers_settings_stay_the_papers():
         GFQI(carryover=True).fit(data)
 
 
+@pytest.mark.slow
 def test_contrasts_hold_what_an_action_does_to_the_mates(tmp_path):
     data = trial("rivals", n=100)
     GFQI().fit(data).save(tmp_path / "policy.json")
@@ -95,6 +97,7 @@ def test_contrasts_hold_what_an_action_does_to_the_mates(tmp_path):
     assert ours["se"] > 2 * direct["se"]
 
 
+@pytest.mark.slow
 def test_a_policy_that_sees_the_dose_does_better_and_the_finding_says_so():
     data = trial("habituation")
     blind = GFQI().fit(data)
@@ -104,6 +107,7 @@ def test_a_policy_that_sees_the_dose_does_better_and_the_finding_says_so():
     assert with_dose.average > true_gain(blind, "habituation").average + 0.03
 
 
+@pytest.mark.slow
 def test_several_mechanisms_with_subject_effects_and_unequal_clusters():
     scenario = replace(
         PRESETS["lasting"],
@@ -121,6 +125,7 @@ def test_several_mechanisms_with_subject_effects_and_unequal_clusters():
     assert found.differences["lower"]["behaviour"] < truth < found.differences["upper"]["behaviour"]
 
 
+@pytest.mark.slow
 def test_in_a_study_a_late_action_has_no_time_to_pay():
     scenario = replace(
         PRESETS["delayed-benefit"], stages=5, carryover=Carryover(retention=0.5, reward=1.0)
@@ -143,6 +148,7 @@ def test_a_delayed_benefit_is_acted_on_with_few_clusters(seed):
     assert GFQI().fit(data).predict(data.states).mean() > 0.7
 
 
+@pytest.mark.slow
 def test_the_test_of_a_dose_keeps_its_level_where_effects_vary_between_few_clusters():
     traits = [Trait(of="cluster", reward=1, effect=0.5), Trait(reward=0.5)]
     scenario = replace(PRESETS["rebound"], carryover=None, traits=traits)
@@ -167,10 +173,11 @@ def test_a_dose_that_moves_a_yes_no_state_is_found_and_priced():
         states, actions.ravel(), rewards, following.reshape(-1, 1), **keys
     )
     tests = specify(data, 0.9, AUTO).interference
-    assert tests.to_act_on == [Route("dose", FUTURE)]
+    assert tests.to_act_on == [Pathway("dose", FUTURE)]
     assert tests.effects(*tests.to_act_on) == pytest.approx([0.9 * 0.4], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_slow_effect_comes_with_advice_on_the_discount():
     """At γ = 0.9 the price holds 0.09 / 0.19 of a dose that keeps 0.9, and 0.27 / 0.37 at 0.7."""
     slow, quick = (trial(name, n=300) for name in ("slow-benefit", "delayed-benefit"))
@@ -202,6 +209,7 @@ def test_a_shared_confounder_is_not_taken_for_spill_over():
         assert finding(evaluate(always, data), "spill-over-or-confounding").severity == "withhold"
 
 
+@pytest.mark.slow
 def test_the_remedy_for_that_works_on_the_command_line(tmp_path, capsys, monkeypatch):
     path = str(tmp_path / "trial.npz")
     confounded_by_the_weather().save(path)
@@ -236,6 +244,7 @@ def test_a_changing_effect_is_said_beside_the_verdict():
     assert "falls" in said.message and said.statistic == pytest.approx(-1.2, abs=0.25)
 
 
+@pytest.mark.slow
 def test_so_is_dropout_that_follows_the_action_also_from_a_table():
     data = trial("quitting", n=200)
     columns = {name: data.columns[name] for name in ("clusters", "subjects", "times", "actions")}
@@ -249,6 +258,7 @@ def test_so_is_dropout_that_follows_the_action_also_from_a_table():
     assert "dropout-follows-action" not in [each.code for each in at_random.findings]
 
 
+@pytest.mark.slow
 def test_a_policy_tree_serves_the_cluster_too():
     data = trial("rivals", n=60)
     assert agents.PolicyTree(depth=1).fit(data).predict(data.states).mean() < 0.2

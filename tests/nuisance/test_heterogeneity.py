@@ -65,6 +65,7 @@ def test_within_subjects_equals_a_literal_solution():
     np.testing.assert_allclose(found, effect + slope * STATES, atol=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lasting", "lasting-reversed", "fading"])
 def test_the_default_is_not_misled_where_the_papers_estimator_is(name):
     data = trial(name, n=40)
@@ -88,6 +89,7 @@ def test_the_papers_settings_stay_the_papers_unless_asked():
         GFQI(lasting="withn").fit(sound)
 
 
+@pytest.mark.slow
 def test_a_gain_is_estimated_without_bias_and_a_saved_policy_says_how(tmp_path):
     data = trial(n=150)
     found = evaluate(best, data).differences.loc["behaviour"]
@@ -112,6 +114,7 @@ DESIGNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", DESIGNS)
 def test_no_effect_shows_no_gain(design):
     scenario, behaviour = DESIGNS[design]
@@ -144,6 +147,7 @@ def test_period_levels_suit_unequal_clusters_and_a_date_in_the_state():
         assert 0 < agent.q_values(each.states).mean() < 60
 
 
+@pytest.mark.slow
 def test_it_works_with_three_actions_availability_gaps_and_endings():
     """Only rewards depend on the action, so the true contrasts are known."""
     scenario = replace(NO_EFFECT, n_actions=3, reward=lambda s, a: np.zeros(len(s)))
@@ -173,6 +177,7 @@ def test_what_no_method_can_cure_is_said():
     assert not agents.diagnose(agent, data).loc["what lasts", "ok"]
 
 
+@pytest.mark.slow
 def test_g_estimation_by_request_finds_the_policy_and_its_value():
     data = trial("fading", n=40)
     agent = GFQI(lasting="steps").fit(data)

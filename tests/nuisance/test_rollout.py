@@ -9,7 +9,7 @@ import pytest
 import agents
 from agents import FQI, GFQI, diagnose, evaluate
 from agents.candidates.selection import usual_candidates
-from agents.inference.screening import Screening
+from agents.inference.selection import Screening
 from agents.linear import adaptive
 from agents.nuisance import rollout
 from agents.nuisance.neighbours import NeighbourModel
@@ -78,7 +78,7 @@ def true_return(reward, policy):
 
 @pytest.mark.parametrize("policy", [towards_zero, near_six])
 def test_simulated_returns_are_near_the_true_ones(policy):
-    found = rollout.Rollouts(logged(bowl)).compare(policy)
+    found = rollout.RolloutModel(logged(bowl)).compare(policy)
     assert found.own == pytest.approx(true_return(bowl, policy), rel=0.1)
     assert found.behaviour == pytest.approx(logged(bowl).rewards.sum() / N_SUBJECTS, rel=0.15)
     assert found.outside < 0.02
@@ -98,6 +98,7 @@ def test_displacement_is_the_geometric_sum_of_an_actions_effects(retention):
     assert rollout.displacement(data) == pytest.approx(farthest / data.states.std(), rel=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [GFQI(), FQI(degree=1), agents.PolicyTree()], ids=repr)
 def test_a_policy_that_leaves_the_data_warns_and_has_its_verdict_withheld(agent):
     data = logged(cliff)
@@ -108,6 +109,7 @@ def test_a_policy_that_leaves_the_data_warns_and_has_its_verdict_withheld(agent)
     assert diagnose(agent, data).loc["rollout", "severity"] == "withhold"
 
 
+@pytest.mark.slow
 def test_the_check_alone_stops_a_gain_whether_or_not_the_agent_is_fitted(tmp_path):
     data = logged(cliff)
     with pytest.warns(WithheldWarning):
@@ -122,6 +124,7 @@ def test_the_check_alone_stops_a_gain_whether_or_not_the_agent_is_fitted(tmp_pat
         assert [each.code for each in value.findings if each.severity == "withhold"] == ["rollout"]
 
 
+@pytest.mark.slow
 def test_a_sound_fit_is_quiet():
     with warnings.catch_warnings():
         warnings.simplefilter("error", WithheldWarning)
@@ -158,8 +161,8 @@ def test_row_order_and_units_do_not_change_the_result():
         next_states=50 * other.next_states + 7,
         rewards=other.rewards / 1000,
     )
-    expected = rollout.Rollouts(data).compare(near_six).penalised_gain
-    found = rollout.Rollouts(other).compare(lambda states: near_six((states - 7) / 50))
+    expected = rollout.RolloutModel(data).compare(near_six).penalised_gain
+    found = rollout.RolloutModel(other).compare(lambda states: near_six((states - 7) / 50))
     assert found.penalised_gain == pytest.approx(expected)
 
 
@@ -185,7 +188,7 @@ def test_a_policy_is_asked_only_about_logged_codes_and_within_the_logged_range()
 
 def test_an_action_that_was_never_taken_is_outside_the_data():
     data = replace(logged(bowl), n_actions=3)
-    assert rollout.Rollouts(data).compare(lambda states: 2 * always(states)).outside == 1
+    assert rollout.RolloutModel(data).compare(lambda states: 2 * always(states)).outside == 1
 
 
 @pytest.mark.parametrize("dose", [False, True])
@@ -242,7 +245,7 @@ def stuck_on_square_three(states):
 
 def test_finite_states_are_simulated_from_their_own_rows():
     data = corridor()
-    rollouts = rollout.Rollouts(data)
+    rollouts = rollout.RolloutModel(data)
     direct = rollouts.compare(always)
     assert (direct.own, direct.outside, direct.noise) == (-(N_SQUARES - 1), 0, 0)
     assert direct.behaviour == pytest.approx(-(N_SQUARES - 1) / 0.7, rel=0.05)
@@ -254,14 +257,14 @@ def test_a_policy_that_never_ends_is_followed_past_the_longest_logged_episode():
     data = corridor()
     lengths = np.bincount(data.subjects)
     assert np.count_nonzero(lengths == lengths.max()) == 1
-    assert rollout.Rollouts(data).compare(stuck_on_square_three).own == -rollout.MOST_STEPS
+    assert rollout.RolloutModel(data).compare(stuck_on_square_three).own == -rollout.MAX_STEPS
     cut_short = data.subset(data.times < 9)
-    assert rollout.Rollouts(cut_short).compare(stuck_on_square_three).own == -9
+    assert rollout.RolloutModel(cut_short).compare(stuck_on_square_three).own == -9
 
 
 def test_an_action_that_a_finite_state_never_had_is_outside_the_data():
     data = corridor(p_forward=1.0)
-    found = rollout.Rollouts(data).compare(stuck_on_square_three)
+    found = rollout.RolloutModel(data).compare(stuck_on_square_three)
     assert found.outside == pytest.approx(4 / (N_SQUARES - 1))  # from square 3 on
     assert not found.passes
 
@@ -269,14 +272,16 @@ def test_an_action_that_a_finite_state_never_had_is_outside_the_data():
     numbered = ClusteredDataset.from_transitions(
         **data.columns | {name: data.columns[name].argmax(axis=1) for name in STATES}
     )
-    found = rollout.Rollouts(numbered).compare(lambda states: 1 * (states[:, 0] != 3))
+    found = rollout.RolloutModel(numbered).compare(lambda states: 1 * (states[:, 0] != 3))
     assert found.outside == pytest.approx(1 / (N_SQUARES - 1))
 
 
 def test_row_order_does_not_change_the_result_in_finite_states():
     data = corridor()
     shuffled = data.subset(np.random.default_rng(0).permutation(len(data)))
-    assert rollout.Rollouts(shuffled).compare(always) == rollout.Rollouts(data).compare(always)
+    assert rollout.RolloutModel(shuffled).compare(always) == rollout.RolloutModel(data).compare(
+        always
+    )
 
 
 def test_the_check_is_made_where_episodes_end_however_little_an_action_moves_the_state():

@@ -47,6 +47,7 @@ def test_each_argument_has_a_flag_of_its_name(function):
     assert {"--" + name.replace("_", "-") for name in arguments} <= flags
 
 
+@pytest.mark.slow
 def test_a_simulation_prints_its_table_and_draws_it(plan, tmp_path):
     found = json.loads(plan(f"{SIMULATED} --n-clusters 8,4 --out trial --json"))
     assert [row["subjects"] for row in found["table"]] == [16, 32]

@@ -10,7 +10,7 @@ from support import TRIAL, make, simulate
 
 import agents
 from agents.benchmark.simulator import DATA_SEED_OFFSET
-from agents.planning import analysis, sources
+from agents.planning import analysis, simulation
 from agents.planning.forecast import tabulated
 from clustered_mdp import InputError, Noise, Scenario, collect, regret
 
@@ -76,13 +76,13 @@ def test_a_pilot_of_pure_noise_is_said_to_show_nothing():
     pilot = simulate(world(0), n=6, sizes=5, horizon=9)
     found = agents.simulate_trials(pilot=pilot, n_clusters=6, seeds=1)
     assert found.regret_of_randomising > 0  # the simulator has taken noise for an effect
-    assert found.cautions[0] == sources.NO_GAIN_IN_THE_PILOT
+    assert found.cautions[0] == simulation.NO_GAIN_IN_THE_PILOT
     assert "clusters of 5, 9 decision points" in found.summary
 
 
 def test_a_pilot_table_with_a_clear_gain_has_only_the_usual_caution(trial):
-    source = sources.of_pilot(trial, TRIAL | {"state": "steps"}, degree=1, gamma=0.5)
-    assert source.cautions == (sources.LIMITS_OF_A_PILOT,)
+    source = simulation.source_of_pilot(trial, TRIAL | {"state": "steps"}, degree=1, gamma=0.5)
+    assert source.cautions == (simulation.LIMITS_OF_A_PILOT,)
     assert (source.cluster_size, source.world.n_actions) == (5, 3)
 
 

@@ -12,7 +12,7 @@ from support import ROOT
 from agents import plan
 from agents.estimating import jackknife
 from agents.inference.effects import estimates
-from agents.planning.arguments import FEWEST_CLUSTERS
+from agents.planning.arguments import MIN_CLUSTERS
 from agents.planning.outcomes import binary, continuous
 from agents.planning.power import FTest, of_average_effect
 from agents.planning.trial import Clusters, Trial
@@ -115,6 +115,7 @@ def test_allowing_for_spillover_costs_the_power_that_its_rule_does():
     assert test.power(10) == pytest.approx(np.mean(lower > 0), abs=0.01)
 
 
+@pytest.mark.slow
 def test_the_published_check_is_of_todays_formula():
     published = pd.read_csv(ROOT / "docs" / "results" / "planning.csv", index_col="design")
     assert published.index.tolist() == list(DESIGNS)
@@ -126,6 +127,7 @@ def test_the_published_check_is_of_todays_formula():
         assert is_flagged or abs(row["simulated"] - found.power) < 0.03
 
 
+@pytest.mark.slow
 def test_effects_has_the_planned_power():
     design = {"days": 10, "effect": 0.25, "effect_sd": 0.2, "cluster_size": 4, "icc": 0.6}
     found = plan(**design, n_clusters=8)
@@ -136,7 +138,7 @@ def test_effects_has_the_planned_power():
 
 def test_the_smallest_trial_is_the_smallest_that_effects_analyses():
     found = plan(days=100, effect=50, **TENS)
-    assert found.n_clusters == FEWEST_CLUSTERS == jackknife.FEWEST_UNITS
+    assert found.n_clusters == MIN_CLUSTERS == jackknife.MIN_UNITS
     assert "over 99.9%. The test allows no smaller trial." in found.summary
 
 

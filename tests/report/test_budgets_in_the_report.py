@@ -8,6 +8,7 @@ from agents.report import write_report
 from clustered_mdp.scenarios.presets import PRESETS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [GFQI(1, budget=0.3), PolicyTree(1, depth=1, budget=0.3)])
 def test_a_budget_gets_its_curve_and_is_not_set_against_treating_everyone(agent, tmp_path):
     data = simulate(replace(PRESETS["quitting"], dropout=None, stages=1), n=10, sizes=30, horizon=1)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from agents import GFQI
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.examination import analysis_of, examine
 from agents.report.page import render
 from agents.report.profiles import importances
@@ -18,10 +18,11 @@ from clustered_mdp.data.schema import state_variables
 def page_of(data):
     agent = GFQI(1).fit(data)
     examination = examine(agent, data)
-    analysis = analysis_of(data, data.is_brief, Options())
+    analysis = analysis_of(data, data.is_brief, EffectOptions())
     return render(agent, data, examination, analysis, "clusters"), examination
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Actions were not randomised anew")
 def test_a_missed_visit_opens_no_new_choice_of_arm():
     trial = designs.cluster_trial(3)
@@ -35,6 +36,7 @@ def test_a_missed_visit_opens_no_new_choice_of_arm():
     assert {finding.severity for finding in examination.findings} == {"ok"}
 
 
+@pytest.mark.slow
 def test_a_smarts_shares_are_by_stage_and_it_has_no_curve_of_budgets():
     trial = designs.smart_by_cluster(3)
     page, _ = page_of(ClusteredDataset.from_frame(trial.table, **trial.columns))

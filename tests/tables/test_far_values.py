@@ -50,6 +50,7 @@ def with_cell(table, column, value, row=40):
     return table
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rows", [50, 2000])
 @pytest.mark.parametrize("kind", SKEWED)
 def test_skewed_columns_pass(kind, n_rows):
@@ -66,6 +67,7 @@ def test_slips_are_found_even_beside_others(slips):
     assert found.values[found.are_far].tolist() == slips
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"minimise": True, "cost": {"walk": 0.5}}])
 def test_a_mistyped_outcome_is_named_with_what_it_moves(table, options):
     data = read(with_cell(table, "mood", 6500), **options)

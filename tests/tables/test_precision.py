@@ -74,6 +74,7 @@ def test_a_frame_in_single_precision(table, dtype):
     assert_read_alike(narrowed(table, dtype), table)
 
 
+@pytest.mark.slow
 @needs("pyreadstat", "pyarrow", "openpyxl")
 @pytest.mark.parametrize("ending", ["csv", "tsv", "dta", "parquet", "xlsx", "sav", "xpt", "por"])
 def test_a_file_that_passed_through_single_precision(table, ending, tmp_path):

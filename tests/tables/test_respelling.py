@@ -161,6 +161,7 @@ def assert_alike(data, expected):
     assert not data.intake.doubts
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(80))
 def test_any_mix_of_spellings_gives_the_same_dataset(seed, tmp_path):
     rng = np.random.default_rng(seed)

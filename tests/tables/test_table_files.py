@@ -100,6 +100,7 @@ def truncate(path):
     path.write_bytes(content[:length])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "write"), WRITERS)
 def test_every_kind_of_file(name, write, trial, tmp_path):
     path = tmp_path / name
@@ -156,6 +157,7 @@ SPELLINGS = {
 SPELLINGS |= {date_format: partial(with_dates_as, date_format) for date_format in DATE_FORMATS}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", SPELLINGS)
 def test_every_spelling(spelling, trial, csv_path):
     content = SPELLINGS[spelling](trial)

@@ -52,6 +52,7 @@ def test_the_arrays_predict_as_scikit_learns_own_trees(monkeypatch):
     assert np.ptp(ensemble.predict(x) - line - theirs) < 1e-9
 
 
+@pytest.mark.slow
 def test_thresholds_are_found_and_shared_noise_is_taken_out():
     data = shapes.endless(0, n_clusters=10, n_steps=20, shared=0.95)
     exchangeable = TreeFQI(lasting="none").fit(data)
@@ -118,6 +119,7 @@ def test_an_effect_is_kept_where_whole_clusters_are_randomised():
     assert np.diff(scores).mean() == pytest.approx(expected, abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_actions", [2, 3])
 def test_confounding_and_availability_do_not_bias_effects(n_actions):
     rng, n_rows = np.random.default_rng(0), 6000
@@ -138,6 +140,7 @@ def test_confounding_and_availability_do_not_bias_effects(n_actions):
     assert (unavailable - truth[:, 0]).mean() == pytest.approx(3, abs=0.1)
 
 
+@pytest.mark.slow
 def test_scores_count_delayed_effects_and_lose_the_shared_noise():
     data = shapes.endless(1, n_clusters=12, n_steps=15)
     advantages = shapes.endless_advantage(data.states)

@@ -13,7 +13,7 @@ import agents
 from agents import PolicyTree, evaluate
 from agents.inference.rules import Rule
 from agents.trees import search
-from agents.trees.features import roundest
+from agents.trees.tree import roundest
 from clustered_mdp import ClusteredDataset, InputError
 
 
@@ -36,7 +36,7 @@ def test_the_search_agrees_with_brute_force(depth, seed, monkeypatch):
     rng = np.random.default_rng(seed)
     bins, gains = rng.integers(5, size=(3, 200)), rng.normal(size=(3, 200))
     gains[0] = 0
-    problem = search.Problem(bins, gains, (gains != 0).astype(float))
+    problem = search.TreeProblem(bins, gains, (gains != 0).astype(float))
     tree = search.best_tree(problem, depth, np.inf)
     assert problem.gain(tree) == pytest.approx(best_total(bins, gains, depth))
     for most in (0, 10, 60):
@@ -46,7 +46,7 @@ def test_the_search_agrees_with_brute_force(depth, seed, monkeypatch):
 def test_depth_three_finds_a_pure_interaction_of_three():
     bins = np.random.default_rng(0).integers(100, size=(5, 2000))
     effects = np.prod(np.where(bins[2:] < 50, -1.0, 1.0), axis=0)
-    problem = search.Problem(bins, np.outer([0, 1], effects), np.outer([0, 1], effects**2))
+    problem = search.TreeProblem(bins, np.outer([0, 1], effects), np.outer([0, 1], effects**2))
     np.testing.assert_array_equal(
         problem.actions(search.best_tree(problem, 3, np.inf)), effects > 0
     )
@@ -59,6 +59,7 @@ def test_the_sign_of_a_product_is_found():
     assert_text_is_the_policy(agent, data)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("depth", [1, 2])
 def test_a_budget_goes_to_those_who_gain_most(depth):
     data = shapes.one_decision("line", 0, n_covariates=3)
@@ -135,6 +136,7 @@ def test_q_values_keep_to_the_branches_of_a_sequential_trial(kind):
     np.testing.assert_allclose(q, expected, atol=0.15)
 
 
+@pytest.mark.slow
 def test_an_endless_tree_counts_the_delayed_cost():
     data = shapes.endless(0, n_clusters=15, n_steps=20, shared=0.95)
     assert shapes.endless_regret(PolicyTree(lasting="none").fit(data).predict) < 0.15

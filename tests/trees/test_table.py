@@ -64,6 +64,7 @@ def test_a_state_with_no_noise_gets_little_of_its_blocks():
     np.testing.assert_allclose(contrasts, 0.1, atol=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effects", [0.1, 0.5])
 def test_the_data_set_the_shrinkage(effects):
     data, _ = finite_process(2, n_rows=60_000, n_states=200, own=1.0, effects=effects)
@@ -104,6 +105,7 @@ def test_states_that_do_not_repeat_are_named():
         TabularFQI(GAMMA).fit(finite_process(0, n_rows=300, n_states=200)[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_states", [12, 60])
 def test_shared_noise_in_finite_states_does_not_pass_for_spill_over(n_states):
     for seed in range(5):

@@ -47,6 +47,7 @@ def test_a_budget_is_kept_also_when_saved(kind, tmp_path):
         assert twin.predict(states).tolist() == [0, 0, 1, 1]
 
 
+@pytest.mark.slow
 @KINDS
 def test_what_the_tests_find_is_not_passed_over(kind):
     data = simulate("linear", n=10, horizon=10)
@@ -59,6 +60,7 @@ def test_what_the_tests_find_is_not_passed_over(kind):
     assert agents.diagnose(agent, data).loc["what lasts", "severity"] == "caution"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["TreeFQI", "TabularFQI", "PolicyTree"])
 def test_from_the_command_line_to_a_report_and_recommendations(name, tmp_path):
     graded(n_sites=5).save(tmp_path / "data.npz")
@@ -72,6 +74,7 @@ def test_from_the_command_line_to_a_report_and_recommendations(name, tmp_path):
     assert agents.recommend(tmp_path, table)["recommended"].tolist() == ["0", "1"]
 
 
+@pytest.mark.slow
 def test_select_compares_our_usual_learners():
     ranking = agents.select(graded(n_sites=5), folds=2)
     assert set(ranking.index) == {"GFQI", "TreeFQI", "PolicyTree", "TabularFQI"}

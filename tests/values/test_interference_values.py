@@ -42,6 +42,7 @@ def discounted_dose(retention):
     return 10 - 1 / (1 - 0.9 * retention)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "average", "discounted"),
     [
@@ -81,6 +82,7 @@ def test_every_subject_counts_once_and_one_with_no_mates_has_no_spill_over():
         regret(None, alone)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "total"), [("rivals", -0.4), ("herd", 0.5)])
 def test_regret_under_spill_over_is_for_the_clusters_total(name, total):
     assert regret(never, name) == pytest.approx(positive_part(total), abs=0.005)
@@ -94,6 +96,7 @@ def test_later_spill_over_is_discounted_and_ends_with_the_study():
     assert regret(never, replace(world, stages=3)) == pytest.approx(expected, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_best_rule_of_the_state_randomises_where_it_must():
     """Treating a share p earns p (0.9 − 1.2 p), which is largest at 3/8."""
     with pytest.warns(FitWarning, match="best policy of the observed state"):

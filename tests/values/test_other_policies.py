@@ -120,6 +120,7 @@ KINDS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SCENARIOS)
 @pytest.mark.parametrize(("kind", "dtype"), KINDS)
 def test_exact_values_agree_with_simulated_ones(kind, dtype, name):
@@ -264,6 +265,7 @@ def test_a_d3rlpy_algorithm_that_cannot_act_here_is_refused():
             regret(algo, "ihs")
 
 
+@pytest.mark.slow
 @needs("stable_baselines3")
 @pytest.mark.filterwarnings("ignore:Evaluation environment is not wrapped")
 @pytest.mark.parametrize("name", ["ClusteredMDPSubject-v0", "ClusteredMDP-v0"])

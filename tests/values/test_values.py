@@ -72,6 +72,7 @@ def test_common_random_numbers_sharpen_a_difference():
     assert gap.average_se < monte_carlo_value(policy, "ihs").average_se / 3
 
 
+@pytest.mark.slow
 def test_the_reference_policy_is_near_optimal_where_that_can_be_checked():
     assert regret(reference_policy(PRESETS["nonpolynomial"], 0.99), "nonpolynomial") < 0.001
 
@@ -90,6 +91,7 @@ def test_no_exact_value_is_claimed_where_the_grid_cannot_give_one(scenario):
         exact_value(None, scenario)
 
 
+@pytest.mark.slow
 def test_regret_says_what_it_is_against_when_there_is_no_exact_optimum():
     with pytest.warns(UserWarning, match="reference policy"):
         assert regret(None, make(persistence=0.5)) == pytest.approx(0.048, abs=0.01)
@@ -156,6 +158,7 @@ def test_a_fitted_scenario_recovers_subject_and_cluster_effects(tmp_path):
     assert not Scenario.from_dataset(simulate(n=50)).traits
 
 
+@pytest.mark.slow
 def test_regret_under_traits_is_against_the_best_policy_of_the_observed_state():
     def treat_below(threshold):
         return lambda states: states[:, 0] < threshold
@@ -166,6 +169,7 @@ def test_regret_under_traits_is_against_the_best_policy_of_the_observed_state():
     assert abs(min(regrets)) < 0.002 < max(regrets)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

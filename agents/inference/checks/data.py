@@ -1,5 +1,7 @@
 """Checks of the data alone: what they can show, whatever the learner."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from agents.estimating import jackknife
@@ -25,6 +27,13 @@ LEAST_VARIATION = 0.25  # within blocks, as a share of that between any two subj
 RARE = 0.1
 POOR_OVERLAP = 0.1
 OVERLAP_SAMPLE = 20_000  # rows
+
+UNADJUSTED_TABLE = Finding(
+    "heterogeneity",
+    "caution",
+    "The tests found subject, cluster or period effects. The states need a table, which cannot "
+    "allow for those, so the policy and its value may be biased.",
+)
 
 
 def data_warnings(data: ClusteredDataset, lasting: Lasting) -> list[Finding]:
@@ -54,6 +63,9 @@ def heterogeneity(analysis: PolicyAnalysis) -> list[Finding]:
     lasting = analysis.learners_trial.lasting
     if not lasting.message:
         lasting = analysis.trial.lasting
+    is_in_table = analysis.is_valued and analysis.valuation.footing.model.is_table
+    if is_in_table and set(lasting.found) - {"probabilities"}:
+        return [replace(UNADJUSTED_TABLE, statistic=len(lasting.found))]
     message = f"{lasting.message} {lasting.caution}".strip()
     if not message:
         return []

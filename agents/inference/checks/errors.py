@@ -17,6 +17,7 @@ from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import LEVEL, Finding
 from clustered_mdp.common.groups import less_means
+from clustered_mdp.data.doses import NO_ROW, Histories
 
 LAGS = (1, 2)  # two, because a lagged state can absorb a subject effect at one
 NOTABLE_CORRELATION = 0.1
@@ -70,15 +71,12 @@ def persistence(analysis: PolicyAnalysis) -> list[Finding]:
 
 def _autocorrelation(errors: FloatArray, series: IntArray, times: IntArray) -> Autocorrelation:
     """At the lag where it is clearest."""
-    order = np.lexsort((times, series))
-    errors = errors[order]
-    series = series[order]
-    times = times[order]
+    histories = Histories.of(series, times)
     critical = special.ndtri(1 - LEVEL / (2 * len(LAGS)))
     found = [Autocorrelation(False, 0.0)]
     for lag in LAGS:
-        is_pair = (series[lag:] == series[:-lag]) & (times[lag:] == times[:-lag] + lag)
-        products = (errors[lag:] * errors[:-lag])[is_pair]
+        later = histories.rows_at(lag)
+        products = (errors * errors[later])[later != NO_ROW]
         if products @ products > NO_PRODUCTS * (errors @ errors) ** 2:
             value = float(products.mean() / np.mean(errors**2))
             z = abs(products.sum()) / np.sqrt(products @ products)
@@ -99,7 +97,7 @@ def agreement_with_effects(analysis: PolicyAnalysis) -> list[Finding]:
     leaves_a_level = lasting.method == "steps" or (
         lasting.method == "within" and data.probabilities is None
     )
-    if leaves_a_level or data.n_clusters < jackknife.FEWEST_UNITS:
+    if leaves_a_level or data.n_clusters < jackknife.MIN_UNITS:
         return []
     try:
         effects = of_dataset(replace(data, rewards=errors, dropouts=None))

@@ -43,7 +43,7 @@ def _handling(
     """A sentence on whether the value and the policy allow for what was found."""
     if getattr(options, name) == "none":
         return f"The value ignores that: use {option(name, 'auto')}."
-    if not any(route.kind in kinds for route in tests.to_act_on):
+    if not any(pathway.kind in kinds for pathway in tests.to_act_on):
         return "The evidence is too weak to act on, so it only widens the value's interval."
     if learner.options is None:
         return "The value allows for that."
@@ -69,10 +69,10 @@ def _carry_over(tests: InterferenceTests, handling: str) -> Finding:
 
 def _on_the_discount(tests: InterferenceTests) -> str:
     """Advice where an effect comes so slowly that the best policy may depend on gamma."""
-    routes = [route for route in tests.found if route.kind == "dose"]
-    whole = tests.effects(*routes)
+    pathways = [pathway for pathway in tests.found if pathway.kind == "dose"]
+    whole = tests.effects(*pathways)
     largest = np.abs(whole).argmax()
-    counted = tests.effects(*routes, discounted=True)[largest] / whole[largest]
+    counted = tests.effects(*pathways, discounted=True)[largest] / whole[largest]
     if not 0 < counted < MOSTLY_COUNTED:
         return ""
     return (
@@ -118,6 +118,6 @@ def _changing_effect(tests: InterferenceTests) -> Finding:
 
 
 def _largest(tests: InterferenceTests, *kinds: Kind) -> float:
-    """The effect of full exposure by the routes found, for the treatment that has the most."""
-    effects = tests.effects(*(route for route in tests.found if route.kind in kinds))
+    """The effect of full exposure by the pathways found, for the treatment that has the most."""
+    effects = tests.effects(*(pathway for pathway in tests.found if pathway.kind in kinds))
     return float(effects[np.abs(effects).argmax()])

@@ -36,13 +36,13 @@ class ModelFreeCheck:
 
 
 def check(valuation: Valuation) -> ModelFreeCheck:
-    setting = valuation.setting
-    gains = first_order_gain(valuation.own_choices, setting.replay)
+    footing = valuation.footing
+    gains = first_order_gain(valuation.own_choices, footing.replay)
     if gains is None:
         return ModelFreeCheck(None, (NOT_RANDOMISED,))
     rows = {"own": gains.own.interval(valuation.t), "cluster": gains.cluster.interval(valuation.t)}
     table = pd.DataFrame(rows).T.rename_axis("rewards")
-    exposures = setting.replay.tests.exposures
+    exposures = footing.replay.tests.exposures
     is_untested = exposures.n_shared_blocks > 0 and not exposures.shows_spill_over
     if is_untested:
         table.loc["cluster"] = np.nan
@@ -51,10 +51,10 @@ def check(valuation: Valuation) -> ModelFreeCheck:
         return ModelFreeCheck(table, ())
 
     # The cluster's estimate is far noisier, so it decides only where spill-over was found.
-    spills_over = setting.replay.tests.finds(*SPILL_OVER)
+    spills_over = footing.replay.tests.finds(*SPILL_OVER)
     gain = gains.cluster if spills_over else gains.own
-    message = _in_words(gains, Scale.of(setting.data, setting.replay.gamma), t)
-    if setting.trial.assignment.kind == "observational":
+    message = _in_words(gains, Scale.of(footing.data, footing.replay.gamma), t)
+    if footing.trial.assignment.kind == "observational":
         message += " The actions follow the state, so this too assumes no unmeasured confounding."
     if is_untested:
         message += " The blocks are too few to look for spill-over, so one of any size could hide."

@@ -13,7 +13,7 @@ from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import number
 
 CODE = "doubly-robust"
-FEWEST_EFFECTIVE = 20  # episodes, for a doubly robust value to be worth showing
+MIN_EFFECTIVE = 20  # episodes, for a doubly robust value to be worth showing
 # The check's interval is this much wider than a 95% one, which makes it one of about 99%.
 WIDENING = 1.3
 # A disagreement of less than half the gain's standard error would change no conclusion.
@@ -39,17 +39,17 @@ class DoublyRobust:
 
 def doubly_robust(valuation: Valuation) -> DoublyRobust:
     values = valuation.values
-    setting = valuation.setting
+    footing = valuation.footing
     fold = valuation.fold
     by_model = valuation.value
     if values.importance is None:
         return DoublyRobust()
-    data = setting.data
+    data = footing.data
     last_rows = np.flatnonzero(data.terminals)
-    policy_of_row = 0 if fold is None else fold[setting.units[last_rows]]
+    policy_of_row = 0 if fold is None else fold[footing.units[last_rows]]
     weights = values.importance[policy_of_row, last_rows]
     effective_size = float(weights.sum() ** 2 / (weights @ weights + TINY))  # Kish's
-    if effective_size < FEWEST_EFFECTIVE:
+    if effective_size < MIN_EFFECTIVE:
         return DoublyRobust(effective_size=effective_size)
 
     robust = crossfit.combined(values.doubly_robust, fold)
@@ -70,7 +70,7 @@ def doubly_robust(valuation: Valuation) -> DoublyRobust:
         "differ by more than chance. The state may miss something, such as the previous action."
     )
     # If the propensities are right, that method is right whatever the model, so it takes over.
-    assignment = setting.trial.assignment
+    assignment = footing.trial.assignment
     is_trusted = assignment.has_random_part
     if is_trusted:
         reason = "were randomised"

@@ -21,7 +21,7 @@ from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import n_mixed
 from clustered_mdp.common.words import in_a_list, with_interval
-from clustered_mdp.data.courses import MOST_WHO_SWITCH
+from clustered_mdp.data.courses import MAX_WHO_SWITCH
 from clustered_mdp.data.dataset import ClusteredDataset
 from clustered_mdp.data.return_bounds import DIVERGED, ReturnBounds, Tolerance
 
@@ -87,7 +87,7 @@ def unknown_training_data(analysis: PolicyAnalysis) -> list[Finding]:
 
 @if_valued
 def enough_units(analysis: PolicyAnalysis) -> list[Finding]:
-    too_few = analysis.valuation.setting.too_few_units
+    too_few = analysis.valuation.footing.too_few_units
     return [Finding("too-few-clusters", "withhold", too_few)] if too_few else []
 
 
@@ -146,7 +146,8 @@ def both_answers(analysis: PolicyAnalysis) -> list[Finding]:
     """What the same policies are worth had the tests found nothing, if that reads otherwise."""
     tested = analysis.valuation
     trial = analysis.trial
-    if not trial.needs_instruments or np.isnan(tested.t):
+    is_adjusted = tested.footing.adjustment and trial.needs_instruments
+    if not (is_adjusted or trial.credit) or np.isnan(tested.t):
         return []
     try:
         untested = tested.without_tests()
@@ -195,10 +196,10 @@ def untried_switching(analysis: PolicyAnalysis) -> list[Finding]:
     if not data.is_randomised_once:
         return []
     now = valuation.own_choices.now
-    chosen = arm_weights(now, len(valuation.setting.arms)).argmax(axis=0)
+    chosen = arm_weights(now, len(valuation.footing.arms)).argmax(axis=0)
     is_decision = data.allowed.at(data.states).sum(axis=1) > 1
     share = _share_who_switch(data.subset(is_decision), chosen[is_decision])
-    if share <= MOST_WHO_SWITCH:
+    if share <= MAX_WHO_SWITCH:
         return []
     message = (
         f"Subjects kept to their arm in this trial, but the policy would move {share:.0%} of them "

@@ -20,18 +20,18 @@ from agents.estimating.regression import Regression
 from agents.inference.effects.comparison import Comparison, NothingToCompare, available
 from agents.inference.effects.estimates import Estimates
 from agents.inference.effects.fixed_effects import FixedEffects, holders_of, without_history
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.nuisance.periods import pooled
 from clustered_mdp.common.arrays import BoolArray, IntArray
 from clustered_mdp.common.groups import first_times, number_groups
 from clustered_mdp.common.words import counted
 from clustered_mdp.data.dataset import ClusteredDataset
 
-MOST_SPANS = 8  # of the time since adoption. Each is a row of the table, and a regression.
+MAX_SPANS = 8  # of the time since adoption. Each is a row of the table, and a regression.
 
 
 def adoption_effects(
-    data: ClusteredDataset, origin: int, options: Options
+    data: ClusteredDataset, origin: int, options: EffectOptions
 ) -> tuple[Estimates, Estimates]:
     """In all, and by the time since leaving the action `origin`."""
     label = data.action_labels[origin]
@@ -51,7 +51,7 @@ def adoption_effects(
         everyone = replace(everyone, mates=None)
     by_time = Estimates()
     after = np.flatnonzero(comparable & ~waiting)
-    spans = pooled(since[after], MOST_SPANS)
+    spans = pooled(since[after], MAX_SPANS)
     for span in range(spans.max() + 1):
         own = after[spans == span]
         rows = comparable & waiting
@@ -61,7 +61,7 @@ def adoption_effects(
     return overall, by_time
 
 
-def _imputed(comparison: Comparison, options: Options, origin: str) -> Regression:
+def _imputed(comparison: Comparison, options: EffectOptions, origin: str) -> Regression:
     action = comparison.labels.index(origin)
     return FixedEffects.of(comparison, options, comparison.data.actions == action, action).fit()
 

@@ -15,8 +15,8 @@ import numpy as np
 
 from agents.inference.effects.comparison import Comparison, available
 from agents.inference.effects.estimates import Estimates
-from agents.inference.effects.indirect import FEWEST_MIXED_BLOCKS
-from agents.inference.effects.options import Options
+from agents.inference.effects.indirect import MIN_MIXED_BLOCKS
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.outcomes import has_final_outcome, remaining_rewards
 from agents.inference.effects.proximal import excursion_effects
 from agents.nuisance.periods import MAX_LEVELS, periods_of, pooled
@@ -27,12 +27,12 @@ from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.courses import clusters_act_as_one
 from clustered_mdp.data.dataset import ClusteredDataset
 
-MOST_VISITS = 12  # a year of monthly visits is listed in full. More are joined into spans.
+MAX_VISITS = 12  # a year of monthly visits is listed in full. More are joined into spans.
 # If this share begin at the first time, the others missed a visit. If not, each has its own dates.
 SHARE_THAT_BEGINS_TOGETHER = 0.75
 
 
-def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Estimates]:
+def arm_effects(data: ClusteredDataset, options: EffectOptions) -> tuple[Estimates, Estimates]:
     """Over all visits, and at each. A final outcome has no visits."""
     is_final = has_final_outcome(data)
     if is_final:
@@ -51,7 +51,7 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
     if is_final:
         rows &= first == np.arange(len(data))
     everyone = Comparison.of(assigned, rows, options.strata)
-    if data.n_clusters >= FEWEST_MIXED_BLOCKS:  # a cluster's later blocks repeat its first
+    if data.n_clusters >= MIN_MIXED_BLOCKS:  # a cluster's later blocks repeat its first
         everyone = everyone.with_mates(options)
     visits = visits[rows]
     times = data.times[rows]
@@ -69,7 +69,7 @@ def arm_effects(data: ClusteredDataset, options: Options) -> tuple[Estimates, Es
 
     if not overall.adjusted:
         everyone = replace(everyone, mates=None)
-    spans = pooled(visits, MOST_VISITS)
+    spans = pooled(visits, MAX_VISITS)
     numbers = visits + (2 if data.schema and data.schema.next_reward else 1)
     for span in range(spans.max() + 1):
         own = spans == span

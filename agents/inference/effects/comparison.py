@@ -9,7 +9,7 @@ from agents.estimating import jackknife
 from agents.estimating.arms import arm_weights
 from agents.estimating.design import Chunk
 from agents.inference.effects.indirect import Mates
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.nuisance.periods import MAX_LEVELS, periods_of, pooled
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.exceptions import InputError
@@ -80,7 +80,7 @@ class Comparison:
             return None
         return replace(self, data=replace(self.data, rewards=outcomes)).subset(known)
 
-    def with_mates(self, options: Options) -> "Comparison":
+    def with_mates(self, options: EffectOptions) -> "Comparison":
         if options.spillover == "none":
             return self
         return replace(self, mates=Mates.of(self.data, *centring(self.data)))

@@ -19,7 +19,7 @@ from agents.estimating.design import Chunk, Design
 from agents.estimating.regression import Linearised, Regression, linear_design, regress, solve
 from agents.inference.effects.comparison import Comparison, among, available
 from agents.inference.effects.estimates import Estimates
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.outcomes import remaining_rewards
 from agents.inference.effects.proximal import excursion_effects
 from agents.inference.effects.ratio import of_unit_mean
@@ -29,7 +29,7 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
-def distal_effects(data: ClusteredDataset, options: Options) -> Estimates:
+def distal_effects(data: ClusteredDataset, options: EffectOptions) -> Estimates:
     outcomes = remaining_rewards(data)
     final = replace(data, rewards=outcomes)
     found = Estimates(is_skewed=True)
@@ -55,7 +55,7 @@ def distal_effects(data: ClusteredDataset, options: Options) -> Estimates:
     return found
 
 
-def _by_scores(comparison: Comparison, options: Options, free: BoolArray) -> Regression:
+def _by_scores(comparison: Comparison, options: EffectOptions, free: BoolArray) -> Regression:
     data = comparison.data
     units = comparison.units(options.over, len(options.moderators))
     design = linear_design(data, units)
@@ -80,7 +80,11 @@ def _by_scores(comparison: Comparison, options: Options, free: BoolArray) -> Reg
 
 
 def _on_moderators(
-    comparison: Comparison, options: Options, design: Design, scores: FloatArray, units: IntArray
+    comparison: Comparison,
+    options: EffectOptions,
+    design: Design,
+    scores: FloatArray,
+    units: IntArray,
 ) -> Regression:
     moderation = partial(comparison.moderation, moderators=options.moderators)
     if options.scale == "difference":

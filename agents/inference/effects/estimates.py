@@ -13,11 +13,11 @@ from agents.estimating.regression import Regression
 from agents.inference.effects.comparison import Comparison
 from agents.inference.effects.existence import INSEPARABLE, obstacles
 from agents.inference.effects.indirect import actions_cluster
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.findings import LEVEL_OF_SPILLOVER
 
-Estimator: TypeAlias = Callable[[Comparison, Options], Regression]
+Estimator: TypeAlias = Callable[[Comparison, EffectOptions], Regression]
 """For each action but the first its intercept and slopes, and then the mates' effects, if any."""
 Intervals: TypeAlias = dict[str, dict[str, float]]
 
@@ -52,7 +52,7 @@ class Estimates:
         self,
         comparison: Comparison,
         estimator: Estimator,
-        options: Options,
+        options: EffectOptions,
         when: str = "",
         where: str = "",
     ) -> None:
@@ -90,7 +90,7 @@ class Estimates:
             self._add_direct(terms, _estimate(comparison, estimator, options), comparison, options)
 
     def _add_direct(
-        self, names: list[str], found: Regression, comparison: Comparison, options: Options
+        self, names: list[str], found: Regression, comparison: Comparison, options: EffectOptions
     ) -> None:
         rows = intervals(names, found, options)
         if np.isnan(found.coefficients[: len(names)]).any():
@@ -108,7 +108,7 @@ class Estimates:
         found: Regression,
         names: list[str],
         suffix: str,
-        options: Options,
+        options: EffectOptions,
     ) -> bool:
         """Returns whether the indirect effects can be told apart from the direct ones."""
         assert comparison.mates is not None
@@ -124,7 +124,7 @@ class Estimates:
 
 def _is_clear(of_mates: Regression) -> bool:
     n_units = len(of_mates.sizes)
-    if n_units < jackknife.FEWEST_UNITS:
+    if n_units < jackknife.MIN_UNITS:
         return False
     tail = LEVEL_OF_SPILLOVER / 2 / len(of_mates.coefficients)
     critical = special.stdtrit(n_units - 1, 1 - tail)
@@ -149,7 +149,7 @@ def _lengthen_skewed_side(row: dict[str, float], shifts: FloatArray, level: floa
     row["upper" if skewness > 0 else "lower"] += row["se"] * skewness * (2 * z**2 + 1) / 6
 
 
-def _estimate(comparison: Comparison, estimator: Estimator, options: Options) -> Regression:
+def _estimate(comparison: Comparison, estimator: Estimator, options: EffectOptions) -> Regression:
     """With NaN for a coefficient that does not exist, and the error of one in one unit."""
     found = estimator(comparison, options)
     data = comparison.data
@@ -164,7 +164,7 @@ def _estimate(comparison: Comparison, estimator: Estimator, options: Options) ->
     return found
 
 
-def intervals(names: list[str], found: Regression, options: Options) -> Intervals:
+def intervals(names: list[str], found: Regression, options: EffectOptions) -> Intervals:
     """For the first coefficients, as many as there are names."""
     t = jackknife.critical_value(found.sizes, options.over, options.level)
     rows = zip(names, found.coefficients, found.standard_errors, strict=False)

@@ -11,7 +11,7 @@ import numpy as np
 
 from agents.estimating.linalg import COLLINEAR
 from agents.inference.effects.comparison import Comparison
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 from clustered_mdp.common.polynomials import standardisation
 from clustered_mdp.common.words import in_a_list
@@ -21,7 +21,7 @@ MAX_GROUPS_NAMED = 3
 OFF_THE_SPAN = 1e-6  # a vector of about unit size is farther from a span than rounding explains
 
 
-def obstacles(comparison: Comparison, options: Options) -> list[str]:
+def obstacles(comparison: Comparison, options: EffectOptions) -> list[str]:
     """For each direct coefficient in its order, why it does not exist, or "" if it does."""
     by_action = []
     for label, (lacking, unreached) in zip(
@@ -35,14 +35,14 @@ def obstacles(comparison: Comparison, options: Options) -> list[str]:
     ]
 
 
-def rows_with_a_contrast(comparison: Comparison, options: Options) -> BoolArray:
+def rows_with_a_contrast(comparison: Comparison, options: EffectOptions) -> BoolArray:
     """(N,) false where a row's own action, or the baseline, tells nothing of its moderators."""
     unreached = np.array([rows for _, rows in _gaps(comparison, options)])
     actions = comparison.data.actions
     return ~unreached[0] & ~unreached[actions, np.arange(len(actions))]
 
 
-def _gaps(comparison: Comparison, options: Options) -> Iterator[tuple[BoolArray, BoolArray]]:
+def _gaps(comparison: Comparison, options: EffectOptions) -> Iterator[tuple[BoolArray, BoolArray]]:
     """For each action, the (1 + m,) coefficients and the (N,) rows that its data do not reach."""
     data = comparison.data
     moderators = data.states[:, list(options.moderators)]
@@ -65,7 +65,7 @@ def _outside_span(vectors: FloatArray, rows: FloatArray) -> BoolArray:
     return np.abs(vectors - vectors @ projection).max(axis=1) > OFF_THE_SPAN
 
 
-def _cause(comparison: Comparison, options: Options, label: str, unreached: BoolArray) -> str:
+def _cause(comparison: Comparison, options: EffectOptions, label: str, unreached: BoolArray) -> str:
     data = comparison.data
     action = f"{data.schema.action if data.schema else 'action'} = {label}"
     lack = (

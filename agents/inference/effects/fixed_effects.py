@@ -13,7 +13,7 @@ import numpy as np
 from agents.estimating.design import Chunk, Design
 from agents.estimating.regression import Linearised, Regression, linear_design, solve
 from agents.inference.effects.comparison import Comparison
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.ratio import of_unit_mean
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.courses import clusters_act_as_one
@@ -28,7 +28,7 @@ def holders_of(data: ClusteredDataset) -> IntArray:
     return data.cluster_index if by_cluster else data.subject_index
 
 
-def without_history(data: ClusteredDataset, options: Options) -> ClusteredDataset:
+def without_history(data: ClusteredDataset, options: EffectOptions) -> ClusteredDataset:
     """Where a sequence of actions is set in advance, lags follow from it and would hide it."""
     if data.schema is None:
         return data
@@ -63,7 +63,7 @@ class FixedEffects:
     """
 
     comparison: Comparison
-    options: Options
+    options: EffectOptions
     design: Design
     units: IntArray
     reference: BoolArray
@@ -71,7 +71,7 @@ class FixedEffects:
 
     @staticmethod
     def of(
-        comparison: Comparison, options: Options, reference: BoolArray, origin: int = 0
+        comparison: Comparison, options: EffectOptions, reference: BoolArray, origin: int = 0
     ) -> "FixedEffects":
         data = comparison.data
         units = comparison.units(options.over, len(options.moderators))

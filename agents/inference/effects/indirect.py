@@ -22,11 +22,11 @@ from clustered_mdp.data.blocks import Blocks
 from clustered_mdp.data.dataset import ClusteredDataset
 
 # Only differences between blocks show a spill-over, and fewer blocks than this show nothing.
-FEWEST_MIXED_BLOCKS = 10
+MIN_MIXED_BLOCKS = 10
 # A design may tie the mates' actions to one's own, by balancing the actions within blocks or by
 # giving nearly all of a block the same. Holding theirs fixed then leaves little to compare.
 LEAST_DISPERSION = 0.25  # the variance of a block's count, as a share of that of independent draws
-MOST_CORRELATION = 0.5  # between the actions of two mates
+MAX_CORRELATION = 0.5  # between the actions of two mates
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +40,7 @@ class Mates:
     @staticmethod
     def of(data: ClusteredDataset, centre: FloatArray, weights: FloatArray) -> "Mates | None":
         """None unless mates were given different actions, so that theirs differ from one's own."""
-        if n_mixed(data.blocks.index, data.actions) < FEWEST_MIXED_BLOCKS:
+        if n_mixed(data.blocks.index, data.actions) < MIN_MIXED_BLOCKS:
             return None
         deviations = (arm_weights(data.actions, len(centre)) - centre[:, None])[1:]
         centred = deviations * weights
@@ -59,7 +59,7 @@ def _vary_freely(blocks: Blocks, centred: FloatArray) -> bool:
     dispersions = (blocks.sums(centred) ** 2).sum(axis=1) / (centred**2).sum(axis=1)
     mates_per_row = 2 * blocks.pairs / len(blocks.index)
     correlations = (dispersions - 1) / mates_per_row
-    return bool(dispersions.min() >= LEAST_DISPERSION and correlations.max() <= MOST_CORRELATION)
+    return bool(dispersions.min() >= LEAST_DISPERSION and correlations.max() <= MAX_CORRELATION)
 
 
 def _mean_of_mates(data: ClusteredDataset, x: FloatArray) -> FloatArray:

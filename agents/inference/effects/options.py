@@ -12,7 +12,7 @@ Scale: TypeAlias = Literal["difference", "log-ratio"]
 
 
 @dataclass(kw_only=True)
-class Options:
+class EffectOptions:
     """The arguments of `effects`, which describes them. Moderators are columns of the states."""
 
     moderators: tuple[int, ...] = ()

@@ -10,6 +10,7 @@ from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.groups import first_times, number_groups
 from clustered_mdp.data.dataset import NO_SUBJECTS, ClusteredDataset
+from clustered_mdp.data.doses import Histories
 
 
 class NoSubjectsToFollow(InputError):
@@ -27,13 +28,13 @@ def later_rewards(data: ClusteredDataset, delay: int) -> Iterator[FloatArray]:
     subjects = data.people
     longest = int((data.times - first_times(subjects, data.times)).max()) if delay else 0
     delay = min(delay, longest)
-    keys = pd.Index(subjects * (np.ptp(data.times) + delay + 1) + data.times)
+    histories = Histories.of(subjects, data.times)
     ends_early = data.terminals
     if data.n_stages:
         ends_early = ends_early & (data.stages < data.n_stages - 1)
     has_ended = ends_early
     for steps in range(1, delay + 1):
-        rows = keys.get_indexer(keys + steps)  # −1, where there is none, picks what is appended
+        rows = histories.rows_at(steps)  # where there is none, that picks what is appended
         rewards = np.where(has_ended, 0, np.append(data.rewards, np.nan)[rows])
         if data.n_stages:
             rewards[data.stages + steps >= data.n_stages] = np.nan

@@ -14,14 +14,13 @@ from agents.inference.effects.comparison import NothingToCompare, available
 from agents.inference.effects.designs import ACTIONS_LAST, DesignName, Study
 from agents.inference.effects.distal import distal_effects
 from agents.inference.effects.estimates import Estimates, Intervals, as_frame
-from agents.inference.effects.excursions import excursions, excursions_within
 from agents.inference.effects.existence import INSEPARABLE
 from agents.inference.effects.fixed_effects import without_history
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.outcomes import remaining_rewards
-from agents.inference.effects.regimes import regime_means
-from agents.inference.effects.stages import stage_effects
-from agents.inference.outcome import with_level
+from agents.inference.effects.proximal import excursions, excursions_within
+from agents.inference.effects.regimes import regime_means, stage_effects
+from agents.inference.scale import with_level
 from agents.nuisance.propensity import open_together
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
@@ -32,7 +31,7 @@ from clustered_mdp.data.dataset import ClusteredDataset
 Kind: TypeAlias = Literal["direct", "indirect", "regimes", "differences", "strata", "first arms"]
 
 FEW_CLUSTERS = 10  # with fewer centres, a trial is also read with them as strata
-MOST_STRATA = 100  # each is a regressor
+MAX_STRATA = 100  # each is a regressor
 TRIALS_IN_CENTRES = ("one decision", "randomised once", "SMART")
 UNFOLLOWED = "no subject followed that regime through one of its branches"
 NO_EVENTS = "no subject who followed one of these regimes had an event"
@@ -40,7 +39,7 @@ ONE_ACTION = "Only one action was taken where there was a choice, so none can be
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class EffectsTable:
     """`estimates` has `estimate`, `se`, `lower` and `upper`. Those of "regimes" are means.
 
     Attributes:
@@ -79,7 +78,7 @@ class Analysis:
 
     design: DesignName
     description: str
-    tables: list[Table]
+    tables: list[EffectsTable]
     basis: str
     rows: int
     randomised: bool
@@ -115,7 +114,7 @@ class Analysis:
         return {"effects": rows, **about, "tables": tables}
 
 
-def analyse(study: Study, options: Options) -> Analysis:
+def analyse(study: Study, options: EffectOptions) -> Analysis:
     _check(study, options)
     words = wording.Words(study, options)
     tables, main = _tables(study, words)
@@ -145,7 +144,7 @@ def analyse(study: Study, options: Options) -> Analysis:
     )
 
 
-def _finished(table: Table, data: ClusteredDataset) -> Table:
+def _finished(table: EffectsTable, data: ClusteredDataset) -> EffectsTable:
     """With its heading, and with a cause for each row that has no estimate."""
     blank = table.estimates.index[table.estimates["estimate"].isna()]
     usual_cause = UNFOLLOWED if table.kind in ("regimes", "differences") else INSEPARABLE
@@ -155,7 +154,7 @@ def _finished(table: Table, data: ClusteredDataset) -> Table:
     return replace(table, heading=with_level(table.title, data), text=text, causes=causes)
 
 
-def _check(study: Study, options: Options) -> None:
+def _check(study: Study, options: EffectOptions) -> None:
     data = study.data
     if not available(data).any() or not np.ptp(data.actions[available(data)]):
         raise NothingToCompare(ONE_ACTION)
@@ -169,31 +168,31 @@ def _check(study: Study, options: Options) -> None:
             "Whole clusters share their action, so nothing can be compared within one. Leave out "
             f"{option('strata', True)}."
         )
-    if options.strata and (data.n_clusters > MOST_STRATA or not data.blocks.pairs):
+    if options.strata and (data.n_clusters > MAX_STRATA or not data.blocks.pairs):
         raise InputError(
-            f"Strata are for at most {MOST_STRATA} clusters of several subjects each, such as a "
+            f"Strata are for at most {MAX_STRATA} clusters of several subjects each, such as a "
             f"trial's centres. Name their column as the cluster, or leave out "
             f"{option('strata', True)}."
         )
 
 
-def _table(kind: Kind, title: str, rows: Intervals, *sentences: str) -> Table:
-    return Table(kind, title, " ".join(each for each in sentences if each), as_frame(rows))
+def _table(kind: Kind, title: str, rows: Intervals, *sentences: str) -> EffectsTable:
+    return EffectsTable(kind, title, " ".join(each for each in sentences if each), as_frame(rows))
 
 
-def _direct(words: wording.Words, title: str, found: Estimates, meaning: str) -> list[Table]:
+def _direct(words: wording.Words, title: str, found: Estimates, meaning: str) -> list[EffectsTable]:
     """A table that leads with its overall effects, unless it has none."""
     return _detail(title, found, *words.leading_effects(found), meaning)
 
 
-def _detail(title: str, found: Estimates, *sentences: str) -> list[Table]:
+def _detail(title: str, found: Estimates, *sentences: str) -> list[EffectsTable]:
     if not found.direct:
         return []
     table = _table("direct", title, found.direct, *sentences)
     return [replace(table, labels=found.labels, causes=found.causes)]
 
 
-def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]:
+def _tables(study: Study, words: wording.Words) -> tuple[list[EffectsTable], Estimates]:
     """Those of the direct effects, and the estimates that the first row of `effects` is from."""
     data = study.data
     options = words.options
@@ -225,7 +224,7 @@ def _tables(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]
     return _direct(words, "The effect of one decision", found, meaning), found
 
 
-def _sequential(study: Study, words: wording.Words) -> tuple[list[Table], Estimates]:
+def _sequential(study: Study, words: wording.Words) -> tuple[list[EffectsTable], Estimates]:
     tables = []
     means, differences = regime_means(study.data, words.options)
     if means:
@@ -256,17 +255,17 @@ def _has_few_centres(study: Study) -> bool:
     return study.design in TRIALS_IN_CENTRES and has_centres and 1 < data.n_clusters < FEW_CLUSTERS
 
 
-def _with_strata(words: wording.Words) -> Table:
+def _with_strata(words: wording.Words) -> EffectsTable:
     """The leading table, read the other way."""
     options = replace(words.options, strata=True, moderators=(), delay=0)
     leading = _tables(words.study, replace(words, options=options))[0][0]
     estimates = leading.estimates.rename(index=lambda term: f"{term}, clusters as strata")
     text = words.fill(f"{wording.STRATA} {wording.NO_STRATA}")
     causes = {f"{term}, clusters as strata": cause for term, cause in leading.causes.items()}
-    return Table("strata", "With clusters as strata", text, estimates, causes=causes)
+    return EffectsTable("strata", "With clusters as strata", text, estimates, causes=causes)
 
 
-def _by_first_action(words: wording.Words) -> list[Table]:
+def _by_first_action(words: wording.Words) -> list[EffectsTable]:
     """A panel, read as a trial."""
     options = replace(words.options, moderators=(), spillover="none")
     found, _ = arm_effects(words.study.given, options)
@@ -275,7 +274,7 @@ def _by_first_action(words: wording.Words) -> list[Table]:
     return [_table("first arms", title, rows, words.fill(wording.FIRST_ACTION))] if rows else []
 
 
-def _unused(study: Study, options: Options) -> list[str]:
+def _unused(study: Study, options: EffectOptions) -> list[str]:
     """What was given, and could not count."""
     sentences = []
     lasts = study.design in ACTIONS_LAST

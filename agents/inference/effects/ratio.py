@@ -16,12 +16,12 @@ from agents.estimating.design import Chunk
 from agents.estimating.regression import Linearised, Regression, linear_design, solve
 from agents.inference.effects.comparison import Comparison, centring
 from agents.inference.effects.existence import rows_with_a_contrast
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
 
-def log_ratios(comparison: Comparison, options: Options) -> Regression:
+def log_ratios(comparison: Comparison, options: EffectOptions) -> Regression:
     """Each action's intercept and slopes, for all actions but the first, and then the mates'.
 
     Rows whose ratio does not exist are left out, so that they cannot cost the others their root.
@@ -42,7 +42,7 @@ def log_ratios(comparison: Comparison, options: Options) -> Regression:
     return replace(found, coefficients=coefficients, shifts=shifts)
 
 
-def _solved(comparison: Comparison, options: Options) -> Regression:
+def _solved(comparison: Comparison, options: EffectOptions) -> Regression:
     centre, weights = _median_centring(comparison.data)
     units = comparison.units(options.over, len(options.moderators))
     design = linear_design(comparison.data, units)

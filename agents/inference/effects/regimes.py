@@ -15,22 +15,22 @@ from itertools import combinations
 import numpy as np
 
 from agents.estimating import jackknife
-from agents.estimating.arms import Arms
+from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.design import Chunk
 from agents.estimating.regression import Regression, linear_design, regress
-from agents.inference.effects.comparison import Comparison
-from agents.inference.effects.estimates import Intervals, intervals
-from agents.inference.effects.options import Options
+from agents.inference.effects.comparison import Comparison, among
+from agents.inference.effects.estimates import Estimates, Intervals, intervals
+from agents.inference.effects.options import EffectOptions
 from agents.inference.effects.outcomes import remaining_rewards
-from agents.inference.effects.stages import courses_of
+from agents.inference.effects.proximal import excursion_effects
 from agents.inference.values.regimes import embedded_regimes
-from agents.nuisance.propensity import has_choice
+from agents.nuisance.propensity import has_choice, open_together
 from agents.specification.assignment import propensities
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.dataset import ClusteredDataset
 
-MOST_FOR_ALL_PAIRS = 6  # regimes, which make 15 pairs. More are each compared with the first.
+MAX_FOR_ALL_PAIRS = 6  # regimes, which make 15 pairs. More are each compared with the first.
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ class _Decisions:
         return np.bincount(units[self.subjects], moves, units.max() + 1).astype(float)
 
 
-def regime_means(data: ClusteredDataset, options: Options) -> tuple[Intervals, Intervals]:
+def regime_means(data: ClusteredDataset, options: EffectOptions) -> tuple[Intervals, Intervals]:
     """The regimes, numbered from 1, and their differences or log ratios. There may be none."""
     arms = Arms.of(data)
     regimes = embedded_regimes(data, arms)
@@ -136,7 +136,7 @@ def _misses_no_stage(data: ClusteredDataset) -> BoolArray:
     return returns.sum(axis=1)[data.people] == 0
 
 
-def _differences(regimes: Regression, options: Options) -> Intervals:
+def _differences(regimes: Regression, options: EffectOptions) -> Intervals:
     means = regimes.coefficients
     shifts = regimes.shifts
     if options.scale == "log-ratio":
@@ -144,7 +144,7 @@ def _differences(regimes: Regression, options: Options) -> Intervals:
         means = np.log(positive)
         shifts = shifts / positive
     pairs = list(combinations(range(len(means)), 2))
-    if len(means) > MOST_FOR_ALL_PAIRS:
+    if len(means) > MAX_FOR_ALL_PAIRS:
         pairs = pairs[: len(means) - 1]
     first, second = np.array(pairs).T
     found = replace(
@@ -153,3 +153,46 @@ def _differences(regimes: Regression, options: Options) -> Intervals:
         shifts=shifts[:, second] - shifts[:, first],
     )
     return intervals([f"regime {j + 1} vs regime {i + 1}" for i, j in pairs], found, options)
+
+
+# The main effect of each stage's decision in a sequential trial (SMART).
+#
+# Estimand: the mean change in the final outcome, or in the sum of the rewards still to come, from
+# one action in place of another at one stage, among those who faced that choice. Later stages
+# follow the trial's own randomisation.
+# Equation: that of a proximal effect, for each stage and each set of open actions by itself. So two
+# stages may give one code to different treatments.
+# Assumptions: as for a proximal effect. A final outcome is missing at random, given the state.
+# Source: the main effects of Nahum-Shani and others (2012).
+
+
+def stage_effects(data: ClusteredDataset, options: EffectOptions) -> Estimates:
+    outcomes = data.sign * remaining_rewards(data)
+    choices = list(open_together(data))
+    found = Estimates()
+    for stage in range(data.n_stages):
+        for choice in choices:
+            rows = choice & (data.stages == stage)
+            if not rows.any():
+                continue
+            if part := _given_earlier_actions(data, rows, stage, options).on(outcomes[rows]):
+                found.add(part, excursion_effects, options, f", stage {stage + 1}", among(part))
+                found.rows += len(part.data)
+    return found
+
+
+def _given_earlier_actions(
+    data: ClusteredDataset, rows: BoolArray, stage: int, options: EffectOptions
+) -> Comparison:
+    earlier = courses_of(data)[data.people[rows], :stage].T
+    indicators = [arm_weights(each + 1, data.n_actions + 1)[1:] for each in earlier]
+    comparison = Comparison.of(data, rows, options.strata).with_mates(options)
+    return replace(comparison, covariates=np.vstack([comparison.covariates, *indicators]))
+
+
+def courses_of(data: ClusteredDataset) -> IntArray:
+    """(subjects, stages) the action taken, or −1 where the subject has no row."""
+    subjects = data.people
+    courses = np.full((subjects.max() + 1, data.n_stages), -1)
+    courses[subjects, data.stages] = data.actions
+    return courses

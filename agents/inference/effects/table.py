@@ -9,15 +9,15 @@ import numpy as np
 import pandas as pd
 
 from agents.inference.checks import influence
-from agents.inference.datasets import ready_dataset
 from agents.inference.effects.comparison import NothingToCompare
 from agents.inference.effects.designs import Study
 from agents.inference.effects.estimates import as_frame
-from agents.inference.effects.excursions import excursions
-from agents.inference.effects.options import Options, Scale
+from agents.inference.effects.options import EffectOptions, Scale
 from agents.inference.effects.outcomes import has_final_outcome
 from agents.inference.effects.primary import ONE_ACTION, Analysis, analyse
+from agents.inference.effects.proximal import excursions
 from agents.inference.effects.wording import not_estimable
+from agents.inference.policies import ready_dataset
 from agents.specification.trial import InterferenceOption
 from clustered_mdp.common.checks import unknown
 from clustered_mdp.common.exceptions import DataWarning, FitWarning, InputError, warn
@@ -68,7 +68,7 @@ def effects(
             of direct effects, and leaves out the indirect ones.
         correlation, level, over: as for `evaluate`.
     """
-    options = Options(
+    options = EffectOptions(
         delay=delay,
         scale=scale,
         strata=strata,
@@ -89,7 +89,7 @@ def effects(
 
 def primary_analysis(
     table: ClusteredDataset | pd.DataFrame | PathLike,
-    options: Options | None = None,
+    options: EffectOptions | None = None,
     moderator: str | Sequence[str] = (),
     **columns: Any,
 ) -> Analysis:
@@ -99,7 +99,7 @@ def primary_analysis(
     """
     names = [moderator] if isinstance(moderator, str) else list(moderator)
     data = _dataset(table, names, columns)
-    options = replace(options or Options(), moderators=_columns_of(data, names))
+    options = replace(options or EffectOptions(), moderators=_columns_of(data, names))
     analysis = analyse(Study.of(data, options.randomised_once), options)
 
     def without_far_values(rest: ClusteredDataset) -> list[influence.Movement]:
@@ -144,7 +144,7 @@ def _dataset(table: Any, moderators: list[str], columns: dict[str, Any]) -> Clus
 
 def of_dataset(data: ClusteredDataset) -> pd.DataFrame:
     """The direct excursion effects alone, whatever the design. It runs no test, so it is fast."""
-    found = excursions(Study.of(data).data, Options(spillover="none"))
+    found = excursions(Study.of(data).data, EffectOptions(spillover="none"))
     if not found.direct:
         raise NothingToCompare(ONE_ACTION)
     return as_frame(found.direct)

@@ -16,14 +16,14 @@ from agents.estimating.design import Chunk
 from agents.estimating.regression import Linearised, Regression, solve
 from agents.inference.effects.comparison import Comparison
 from agents.inference.effects.fixed_effects import FixedEffects, without_rounding
-from agents.inference.effects.options import Options
+from agents.inference.effects.options import EffectOptions
 from agents.specification.heterogeneity import LEVEL
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import group_sums, number_groups
-from clustered_mdp.data.autocorrelation import TINY, significant
+from clustered_mdp.data.series import TINY, significant
 
 
-def within_effects(comparison: Comparison, options: Options) -> Regression:
+def within_effects(comparison: Comparison, options: EffectOptions) -> Regression:
     """Each action's intercept and slopes, for all actions but the first, and then the mates'."""
     model = FixedEffects.of(comparison, options, np.ones(len(comparison.data), bool))
     found = model.fit()

@@ -9,8 +9,8 @@ from agents.inference.effects.arms import first_rows
 from agents.inference.effects.comparison import available
 from agents.inference.effects.designs import ACTIONS_LAST, DesignName, Study
 from agents.inference.effects.estimates import Estimates, Intervals
-from agents.inference.effects.options import Options
-from agents.inference.outcome import outcome
+from agents.inference.effects.options import EffectOptions
+from agents.inference.scale import outcome
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.words import counted, in_a_list, number
 from clustered_mdp.data.allowed import NO_DECISION
@@ -19,7 +19,7 @@ from clustered_mdp.tables.actions import CONTROL
 from clustered_mdp.tables.cells import truth_values
 
 DIGITS = 3
-MOST_IN_WORDS = 4  # effects. More are easier to read in their table.
+MAX_IN_WORDS = 4  # effects. More are easier to read in their table.
 
 DESIGNS: dict[DesignName, str] = {
     "micro-randomised": "Actions were drawn anew at each decision, as in a micro-randomised trial.",
@@ -105,8 +105,8 @@ def not_estimable(causes: Mapping[str, str]) -> list[str]:
     sentences = []
     for cause in dict.fromkeys(causes.values()):
         terms = [f'"{term}"' for term, own in causes.items() if own == cause]
-        if len(terms) > MOST_IN_WORDS:
-            terms[MOST_IN_WORDS:] = [f"{len(terms) - MOST_IN_WORDS} more"]
+        if len(terms) > MAX_IN_WORDS:
+            terms[MAX_IN_WORDS:] = [f"{len(terms) - MAX_IN_WORDS} more"]
         sentences.append(f"{in_a_list(terms)} cannot be estimated: {cause}.")
     return sentences
 
@@ -133,7 +133,7 @@ def _excludes_zero(row: dict[str, float]) -> bool:
 @dataclass(frozen=True, eq=False)
 class Words:
     study: Study
-    options: Options
+    options: EffectOptions
 
     def fill(self, text: str) -> str:
         total = outcome(self.study.data, is_total=not self.study.has_final_outcome)
@@ -156,7 +156,7 @@ class Words:
 
     def leading_effects(self, found: Estimates) -> list[str]:
         """A sentence for each action, unless they are many. One alone would pass for the result."""
-        if len(found.leading) > MOST_IN_WORDS:
+        if len(found.leading) > MAX_IN_WORDS:
             return [f"There are {len(found.leading)} comparisons, so see the table."]
         return [self._effect(*pair, found.direct[name]) for name, pair in found.leading.items()]
 
@@ -199,7 +199,7 @@ class Words:
             names.remove(data.state_names[-1])
         adjustment = "with no adjustment for a baseline"
         if names:
-            listed = in_a_list(names) if len(names) <= MOST_IN_WORDS else "state"
+            listed = in_a_list(names) if len(names) <= MAX_IN_WORDS else "state"
             adjustment = f"adjusted for each subject's first {listed}"
         if self.study.has_final_outcome:
             return f"This is for the final outcome, {adjustment}."
@@ -236,7 +236,7 @@ class Words:
             sentences.append(CONFOUNDED)
         figures = [
             f"{name} is {_figure(row['estimate'])} ({self._interval(row['lower'], row['upper'])})"
-            for name, row in list(found.otherwise.items())[:MOST_IN_WORDS]
+            for name, row in list(found.otherwise.items())[:MAX_IN_WORDS]
         ]
         if figures:
             opening = ADJUSTED if found.adjusted else NOT_ADJUSTED

@@ -28,7 +28,7 @@ from agents.estimating.weights import Weights
 from agents.inference.values.choices import Choices
 from clustered_mdp.common.arrays import BoolArray, FloatArray
 
-FEWEST_PER_SIDE = 20  # rows on each side of a switch, for its feature to be worth its noise
+MIN_PER_SIDE = 20  # rows on each side of a switch, for its feature to be worth its noise
 
 
 class BorderedSums:
@@ -104,7 +104,7 @@ class BorderedSums:
             gram = grams[arm][np.ix_(own, own)]
             n_rows = gram[0, 0]
             n_agreeing = gram[0, -1]
-            has_both_sides = min(n_agreeing, n_rows - n_agreeing) >= FEWEST_PER_SIDE
+            has_both_sides = min(n_agreeing, n_rows - n_agreeing) >= MIN_PER_SIDE
             useful[j, arm] = has_both_sides and self._width in independent_features(gram)
         return useful
 

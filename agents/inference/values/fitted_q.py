@@ -38,7 +38,7 @@ ENOUGH_FOR_RHO = 25_000  # rows
 ROUNDS_FOR_RHO = 3  # of refitting. It has settled by then.
 # An arm with few rows for a wide basis borrows its slopes from the other arms.
 WIDE_BASIS = 10
-FEWEST_ROWS_PER_FEATURE = 5
+MIN_ROWS_PER_FEATURE = 5
 SHARING_STRENGTH = ROWS_PER_TERM  # the penalty weighs as much as the rows that a term should have
 
 
@@ -167,7 +167,7 @@ class FittedQEvaluation:
         """Where an action has too few rows for many linear terms, it borrows the others' slopes."""
         design = self.design
         width = len(design.basis.orders)
-        if width < WIDE_BASIS or np.bincount(design.taken).min() >= FEWEST_ROWS_PER_FEATURE * width:
+        if width < WIDE_BASIS or np.bincount(design.taken).min() >= MIN_ROWS_PER_FEATURE * width:
             return pick
         from_mean_arm = np.eye(len(design.arms)) - 1 / len(design.arms)
         ridge = SHARING_STRENGTH * np.kron(from_mean_arm, np.diag(design.basis.orders > 0))

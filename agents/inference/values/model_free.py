@@ -12,7 +12,6 @@ Assumptions: actions are randomised with known or estimable propensities. Spill-
 Source: Differences-in-Q (Farias, Li, Peng and Zheng, 2022).
 """
 
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -26,20 +25,19 @@ from agents.inference.values.estimator import Estimate
 from agents.inference.values.functionals import jackknifed
 from agents.nuisance.filters import LEAST_SHARE_SEEN
 from agents.nuisance.propensity import FLOOR
-from clustered_mdp.common.arrays import Array, FloatArray, IntArray
+from clustered_mdp.common.arrays import FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
+from clustered_mdp.data.doses import RETENTIONS
 from clustered_mdp.data.sampling import sample_rows
 from clustered_mdp.data.series import LONGEST
 
 # Rewards are followed until the discount has fallen to this: 13 steps at γ = 0.9. Effects fade too,
 # so less than that is left, and each further step adds as much noise as the first.
 DISCOUNT_LEFT = 0.25
-# The subject's past rewards are controls, over a short and a long memory.
-PAST_RETENTIONS = (0.5, 0.9)
 SAMPLE = 30_000  # states, enough to standardise them
 # Where estimated propensities are this near their floor, the action may have had no chance at all.
 NEAR_FLOOR = 1.01
-MOST_WITHOUT_CHANCE = 0.1  # of the policy's decisions
+MAX_WITHOUT_CHANCE = 0.1  # of the policy's decisions
 
 
 class ModelFree(NamedTuple):
@@ -91,7 +89,7 @@ def _excess_weights(policy: Choices, replay: Replay) -> FloatArray | None:
         else:
             has_choice = (chosen.sum(axis=0) > 0) & (estimated.max(axis=0) < 1)
             without_chance += ((1 - of_taken) * (has_choice & ~random)).sum()
-    if without_chance > MOST_WITHOUT_CHANCE * len(data):
+    if without_chance > MAX_WITHOUT_CHANCE * len(data):
         return None
     return np.concatenate(excess)
 
@@ -117,9 +115,8 @@ def _future_rewards(
     n_steps = min(LONGEST, int(data.time_on_study.max()))
     while n_steps > 1 and gamma**n_steps < DISCOUNT_LEFT:
         n_steps -= 1
-    pairs = list(_pairs(data, n_steps))
     known = np.zeros(n_steps + 1)
-    for earlier, _, lags in pairs:
+    for earlier, _, lags in data.histories.pairs(n_steps):
         known += np.bincount(lags, row_weights[earlier], n_steps + 1)
     # After an ending, the rewards are known to be zero.
     end_times = np.full(data.episode_index.max() + 1, data.times.max() + n_steps)
@@ -131,27 +128,16 @@ def _future_rewards(
     )
 
     returns = rewards.copy()
-    for earlier, later, lags in pairs:
+    for earlier, later, lags in data.histories.pairs(n_steps):
         returns[earlier] += lag_weights[lags] * rewards[later]
     return returns
-
-
-def _pairs(data: ClusteredDataset, n_steps: int) -> Iterator[tuple[Array, Array, Array]]:
-    """Rows of one episode that are 1, 2, ... rows apart, and the time between them."""
-    order = data.histories.order.astype(np.int32)
-    episodes = data.episode_index[order]
-    times = data.times[order]
-    for offset in range(1, n_steps + 1):
-        lags = times[offset:] - times[:-offset]
-        kept = (episodes[offset:] == episodes[:-offset]) & (lags <= n_steps)
-        yield order[:-offset][kept], order[offset:][kept], lags[kept].astype(np.int8)
 
 
 def _less_controls(returns: FloatArray, data: ClusteredDataset, rewards: FloatArray) -> FloatArray:
     """Less their regression on what was known before each action: the state and past rewards."""
     past: FloatArray = np.empty((len(data), 0))
     if data.follows_subjects:
-        past = data.histories.fading_means(rewards, PAST_RETENTIONS)
+        past = data.histories.fading_means(rewards, RETENTIONS)
     basis = graded_basis(data.states[sample_rows(len(data), SAMPLE)], 0, 1)
 
     def controls(rows: IntArray) -> FloatArray:

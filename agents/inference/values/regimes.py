@@ -15,9 +15,9 @@ from clustered_mdp.common.arrays import IntArray
 from clustered_mdp.common.groups import number_groups
 from clustered_mdp.data.allowed import NO_DECISION
 from clustered_mdp.data.dataset import ClusteredDataset
-from clustered_mdp.data.horizon import MOST_STAGES_OF_A_SMART
+from clustered_mdp.data.horizon import MAX_STAGES_OF_A_SMART
 
-MOST_REGIMES = 16  # a longer table would not be read
+MAX_REGIMES = 16  # a longer table would not be read
 ABSENT = -1  # the situation and the arm of a subject with no decision at some stage
 
 Plan = list[dict[int, int]]
@@ -33,8 +33,8 @@ def embedded_regimes(data: ClusteredDataset, arms: Arms) -> dict[str, IntArray]:
         return {}
     paths = _Paths.of(data, arms)
     everyone = np.arange(len(paths.situations))
-    plans = list(islice(paths.plans(everyone, stage=0), MOST_REGIMES + 1))
-    if len(plans) > MOST_REGIMES:
+    plans = list(islice(paths.plans(everyone, stage=0), MAX_REGIMES + 1))
+    if len(plans) > MAX_REGIMES:
         return {}
     return {_name(plan, data, arms): _as_table(plan, arms) for plan in plans}
 
@@ -103,7 +103,7 @@ def _name(plan: Plan, data: ClusteredDataset, arms: Arms) -> str:
     """The choices in their order, with their conditions. What is no choice goes unsaid."""
     labels = [data.action_labels[action] for action in arms.actions]
     used = {arm for step in plan for arm in step.values()}
-    if len(used) == 1 and (len(plan) > MOST_STAGES_OF_A_SMART or not _has_later_choice(plan, arms)):
+    if len(used) == 1 and (len(plan) > MAX_STAGES_OF_A_SMART or not _has_later_choice(plan, arms)):
         return f"always {labels[used.pop()]}"
     is_decision = arms.allowed.table[:, arms.actions].sum(axis=1) > 1
     situations = [*arms.allowed.situations, {}]

@@ -19,10 +19,9 @@ from scipy.sparse.linalg import spsolve
 
 from agents.estimating.arms import Arms, arm_weights
 from agents.estimating.correlation import Exchangeable, WorkingCorrelation
-from agents.estimating.states import UNSEEN, DistinctStates
+from agents.estimating.states import Transitions
 from agents.inference.values.choices import Choices, choices_of_regimes
 from agents.inference.values.estimator import Estimate, Values
-from agents.nuisance.outcome import availability
 from agents.nuisance.shared_noise import shared_noise_from_others
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.common.groups import less_means, number_groups
@@ -52,7 +51,8 @@ class TabularEvaluation:
 
     def _of_logged_actions(self, policy: Choices) -> FloatArray:
         """(N,) π(A | S)."""
-        return arm_weights(policy.now, len(self.arms))[self._taken, np.arange(len(self.data))]
+        rows = np.arange(len(self.data))
+        return arm_weights(policy.now, len(self.arms))[self.arms.taken(self.data), rows]
 
     def _estimate(self, probabilities: FloatArray) -> Estimate:
         whole = self._value(probabilities, np.ones(len(self.data), bool))
@@ -62,9 +62,9 @@ class TabularEvaluation:
 
     def _value(self, probabilities: FloatArray, kept: BoolArray) -> float:
         """From the kept rows. One more state stands for all those that they do not hold."""
-        states = self._states[kept]
-        cells = self._cells[kept]
-        unknown = len(self._distinct)
+        states = self._logged.state[kept]
+        cells = self._logged.cell[kept]
+        unknown = len(self._logged.seen)
         rows_of_states = np.bincount(states, minlength=unknown + 1)
 
         # Each row's weight in its state's value. What the seen actions leave goes to all its rows.
@@ -73,7 +73,7 @@ class TabularEvaluation:
         weights += left_over[states] / rows_of_states[states]
 
         # Every row also counts, equally, towards the value of the unknown state.
-        following = self._next_states[kept]
+        following = self._logged.next_state[kept]  # UNSEEN picks the last, which is the unknown
         following = np.tile(np.where(rows_of_states[following] > 0, following, unknown), 2)
         states = np.append(states, np.full(len(states), unknown))
         weights = np.append(weights, np.full(len(weights), 1 / len(weights)))
@@ -85,31 +85,13 @@ class TabularEvaluation:
         identity = sparse.identity(unknown + 1, format="csc")
         values = spsolve(identity - min(self.gamma, HIGHEST_GAMMA) * transitions, mean_rewards)
         first_rows = self.data.first_rows[kept[self.data.first_rows]]
-        return float(values[self._states[first_rows]].mean()) if len(first_rows) else values[-1]
+        return (
+            float(values[self._logged.state[first_rows]].mean()) if len(first_rows) else values[-1]
+        )
 
     @cached_property
-    def _distinct(self) -> DistinctStates:
-        data = self.data
-        return DistinctStates.among(data.states, availability(data.available, len(data)))
-
-    @cached_property
-    def _states(self) -> IntArray:
-        data = self.data
-        return self._distinct.find(data.states, availability(data.available, len(data)))
-
-    @cached_property
-    def _next_states(self) -> IntArray:
-        data = self.data
-        found = self._distinct.find(data.next_states, availability(data.next_available, len(data)))
-        return np.where(found == UNSEEN, len(self._distinct), found)
-
-    @cached_property
-    def _taken(self) -> IntArray:
-        return self.arms.taken(self.data)
-
-    @cached_property
-    def _cells(self) -> IntArray:
-        return number_groups(self._states, self._taken)
+    def _logged(self) -> Transitions:
+        return Transitions.of(self.data)
 
     @cached_property
     def _rewards(self) -> FloatArray:
@@ -117,6 +99,6 @@ class TabularEvaluation:
         data = self.data
         if not isinstance(self.correlation, Exchangeable):
             return data.rewards
-        residuals = less_means(self._cells, data.rewards[:, None])[:, 0]
+        residuals = less_means(number_groups(self._logged.cell), data.rewards[:, None])[:, 0]
         noise = shared_noise_from_others(residuals, data.blocks, self.correlation)
         return data.rewards - noise.of_rows

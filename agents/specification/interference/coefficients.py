@@ -41,7 +41,7 @@ BETWEEN_BLOCK_DEGREES = 5
 VALUE_HORIZON = 20  # steps over which a state's value is summed. The discount takes the rest.
 # The dynamics have a coefficient for each pair of state variables. With more variables, as in a
 # table of states, they are not modelled, and only the reward is tested.
-MOST_VARIABLES = 100
+MAX_VARIABLES = 100
 
 
 class Columns(NamedTuple):
@@ -205,7 +205,7 @@ class ExposureRegression:
     @property
     def _n_variables(self) -> int:
         n_variables = self.residuals.data.states.shape[1]
-        return n_variables if n_variables <= MOST_VARIABLES else 0
+        return n_variables if n_variables <= MAX_VARIABLES else 0
 
     @cached_property
     def _exposures(self) -> Columns:

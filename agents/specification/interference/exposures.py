@@ -26,9 +26,9 @@ SPILL_OVER: tuple[Kind, ...] = ("mates", "earlier mates")
 # three mimics any rate between.
 RETENTIONS = (0.3, 0.7, 0.9)
 # Spill-over is seen by comparing blocks. With fewer, its standard error cannot be trusted.
-FEWEST_BLOCKS = 20
+MIN_BLOCKS = 20
 # Nor can that of a treatment which fewer subjects got, or for spill-over fewer blocks.
-FEWEST_TREATED = 10
+MIN_TREATED = 10
 
 
 class Term(NamedTuple):
@@ -96,7 +96,7 @@ class Exposures:
 
     @property
     def shows_spill_over(self) -> bool:
-        return self.n_shared_blocks >= FEWEST_BLOCKS
+        return self.n_shared_blocks >= MIN_BLOCKS
 
     @cached_property
     def terms(self) -> list[Term]:
@@ -121,7 +121,7 @@ class Exposures:
     def _given_in_enough(self, groups: IntArray) -> list[int]:
         """The treatments that occur in enough of the sample's groups, or in half of a few."""
         n_with_treatment = (group_sums(groups, self.treated[self.rows]) > 0).sum(axis=0)
-        enough = min(FEWEST_TREATED, (groups.max() + 1) / 2)
+        enough = min(MIN_TREATED, (groups.max() + 1) / 2)
         return np.flatnonzero(n_with_treatment >= enough).tolist()
 
     def of_kind(self, *kinds: Kind) -> BoolArray:

@@ -2,8 +2,8 @@
 
 Each is a Wald test of some exposures' coefficients, with a sandwich variance.
 
-A route is a kind of exposure together with the outcome that it moves. Full exposure is a dose of 1,
-or all mates treated. A treatment's price is the discounted sum of what it does by a route.
+A pathway is a kind of exposure with the outcome that it moves. Full exposure is a dose of 1, or all
+mates treated. A treatment's price is its indirect effect: the discounted sum of all that it does.
 """
 
 from dataclasses import dataclass
@@ -27,9 +27,9 @@ from agents.specification.interference.exposures import CARRY_OVER, SPILL_OVER, 
 from clustered_mdp.common.arrays import BoolArray, FloatArray, IntArray
 from clustered_mdp.data.dataset import ClusteredDataset
 
-# Each route by which an exposure may act, and the level of its test. Spill-over is seen only
-# between blocks, so its tests are weak, and the likeliest route gets most of the level. Sound data
-# get some caution with at most their sum, 0.027.
+# Each pathway, and the level of its test. Spill-over is seen only between blocks, so its tests are
+# weak, and the likeliest pathway gets most of the level. Sound data get some caution with at most
+# their sum, 0.027.
 LEVELS: dict[tuple[Kind, int], float] = {
     ("dose", REWARD): 0.002,
     ("dose", FUTURE): 0.001,
@@ -40,7 +40,7 @@ LEVELS: dict[tuple[Kind, int], float] = {
     ("time by action", REWARD): 0.005,
 }
 # A policy's regret is often under 1% of a random one's, so it can afford very few false alarms.
-# Over all routes, this level lets through about one in a thousand.
+# Over all pathways, this level lets through about one in a thousand.
 BEYOND_DOUBT = 0.0002
 # A price above the reward's whole standard deviation comes mostly from data that say little.
 # It needs this level, and so does a dose's effect where selection could explain it.
@@ -51,11 +51,11 @@ LEAST_OFFSET = 0.3
 # In standard deviations of the reward, at full exposure. On large data, less than this can come
 # from the errors of the basis.
 SMALLEST_EFFECT = 0.05
-FEWEST_UNITS = 10  # subjects or clusters. With fewer, variances are taken by block
+MIN_UNITS = 10  # subjects or clusters. With fewer, variances are taken by block
 ROWS_PER_COEFFICIENT = 10  # of the controls and exposures. With fewer rows nothing is tested.
 
 
-class Route(NamedTuple):
+class Pathway(NamedTuple):
     kind: Kind
     outcome: int
 
@@ -107,7 +107,7 @@ class InterferenceTests:
 
     def mask_of_kind(self, kind: Kind) -> BoolArray:
         """On the reward, and on the next state if an effect on that was found."""
-        if Route(kind, FUTURE) in self.found:
+        if Pathway(kind, FUTURE) in self.found:
             return self.mask(kind) | self.mask(kind, FUTURE)
         return self.mask(kind)
 
@@ -125,9 +125,9 @@ class InterferenceTests:
         """
         is_randomised = self.assignment.has_random_part
         is_by_subject = is_randomised and not self.assignment.mates_share_actions
-        if kind in CARRY_OVER and is_by_subject and self._n_subjects >= FEWEST_UNITS:
+        if kind in CARRY_OVER and is_by_subject and self._n_subjects >= MIN_UNITS:
             return self.data.subject_index
-        if (kind in SPILL_OVER and is_randomised) or self.data.n_clusters < FEWEST_UNITS:
+        if (kind in SPILL_OVER and is_randomised) or self.data.n_clusters < MIN_UNITS:
             return self.data.blocks.index
         return self.data.cluster_index
 
@@ -152,63 +152,73 @@ class InterferenceTests:
         return min(1.0, len(p_values) * min(p_values))
 
     @cached_property
-    def found(self) -> list[Route]:
-        return [Route(*route) for route, level in LEVELS.items() if self.p_value(*route) < level]
+    def found(self) -> list[Pathway]:
+        return [
+            Pathway(*pathway) for pathway, level in LEVELS.items() if self.p_value(*pathway) < level
+        ]
 
     def finds(self, *kinds: Kind) -> bool:
-        return any(route.kind in kinds for route in self.found)
+        return any(pathway.kind in kinds for pathway in self.found)
 
-    def effects(self, *routes: Route, discounted: bool = False) -> FloatArray:
-        """(k,) what full exposure by these routes does, for each treatment.
+    def effects(self, *pathways: Pathway, discounted: bool = False) -> FloatArray:
+        """(k,) what full exposure by these pathways does, for each treatment.
 
         That is also all that one treatment does later, or to others, which may be `discounted`.
         """
         effects = np.zeros(len(self.exposures.shares))
-        for route in routes:
-            values = (self.coefficients.values * self.mask(*route)).sum(axis=0)
+        for pathway in pathways:
+            values = (self.coefficients.values * self.mask(*pathway)).sum(axis=0)
             for term, value in zip(self.exposures.terms, values, strict=True):
                 treatment = term.source if term.modified is None else term.modified
                 effects[treatment] += value * (term.reach(self.gamma) if discounted else 1)
         return effects
 
     @cached_property
-    def to_act_on(self) -> list[Route]:
-        """The routes that fits and values allow for. The others only widen a value's interval."""
-        return [route for route in self.found if self.p_value(*route) < self._level_to_act(route)]
+    def to_act_on(self) -> list[Pathway]:
+        """The pathways that fits and values allow for. The others only widen a value's interval."""
+        return [
+            pathway
+            for pathway in self.found
+            if self.p_value(*pathway) < self._level_to_act(pathway)
+        ]
 
     @property
     def is_beyond_doubt(self) -> bool:
-        return all(self.p_value(*route) < BEYOND_DOUBT for route in self.to_act_on)
+        return all(self.p_value(*pathway) < BEYOND_DOUBT for pathway in self.to_act_on)
 
-    def _level_to_act(self, route: Route) -> float:
+    def _level_to_act(self, pathway: Pathway) -> float:
         """Acting on a false alarm can ruin a good policy, so the unlikely needs more evidence."""
-        effects = self.effects(route, discounted=True)
+        effects = self.effects(pathway, discounted=True)
         largest = np.abs(effects).argmax()
         is_huge = abs(effects[largest]) > self.data.rewards.std()
-        if is_huge or (route.kind in CARRY_OVER and self.has_selection_bias):
+        if is_huge or (pathway.kind in CARRY_OVER and self.has_selection_bias):
             return LEVEL_IF_SUSPECT
         # The likeliest harm that is hard to see: treatment that moves a benefit between mates.
         offset = -self.coefficients.direct_effects[largest] / effects[largest]
-        if route.kind in SPILL_OVER and route.outcome == REWARD and offset > LEAST_OFFSET:
-            return LEVELS[route]
+        if pathway.kind in SPILL_OVER and pathway.outcome == REWARD and offset > LEAST_OFFSET:
+            return LEVELS[pathway]
         return BEYOND_DOUBT
 
     def to_allow_for(self, carry_over: bool, spill_over: bool) -> BoolArray:
         """The coefficients to act on, if wanted. An interaction brings its main effect."""
         mask = np.zeros(self.coefficients.values.shape, bool)
-        for route in self.to_act_on:
-            if carry_over and route.kind in CARRY_OVER:
-                mask |= self.mask(*route) | self.mask("dose", route.outcome)
-            if spill_over and route.kind in SPILL_OVER and not self.assignment.mates_share_actions:
-                mask |= self.mask(*route)
+        for pathway in self.to_act_on:
+            if carry_over and pathway.kind in CARRY_OVER:
+                mask |= self.mask(*pathway) | self.mask("dose", pathway.outcome)
+            if (
+                spill_over
+                and pathway.kind in SPILL_OVER
+                and not self.assignment.mates_share_actions
+            ):
+                mask |= self.mask(*pathway)
         return mask
 
     def decision(
         self, name: str, kinds: tuple[Kind, ...], option: str, mask: BoolArray
     ) -> Decision:
         """On these kinds of exposure, given the coefficients that are allowed for."""
-        routes = [Route(*route) for route in LEVELS if route[0] in kinds]
-        clearest = min(routes, key=lambda route: self.p_value(*route) / LEVELS[route])
+        pathways = [Pathway(*pathway) for pathway in LEVELS if pathway[0] in kinds]
+        clearest = min(pathways, key=lambda pathway: self.p_value(*pathway) / LEVELS[pathway])
         p = self.p_value(*clearest)
         evidence = "It cannot be tested in these data, or is too small to matter."
         if p < 1:

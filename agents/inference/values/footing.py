@@ -22,7 +22,13 @@ from agents.inference.values.fitted_q import FittedQEvaluation
 from agents.inference.values.occupancy import row_weights
 from agents.inference.values.sequential import SequentialEvaluation
 from agents.inference.values.tabular import TabularEvaluation
-from agents.specification.finite import NOT_FINITE, WORTH_A_TABLE, FiniteStates, ModelChoice
+from agents.specification.finite import (
+    HOPELESS,
+    NOT_FINITE,
+    WORTH_A_TABLE,
+    FiniteStates,
+    ModelChoice,
+)
 from agents.specification.instruments import panels_of
 from agents.specification.trial import Adjustment, TrialDesign
 from clustered_mdp.common.arrays import IntArray
@@ -40,12 +46,9 @@ ADJUSTED_ORDER = 2
 # Leaving a unit out of a table costs a sparse solve, about as a dense one of this size does.
 COEFFICIENTS_OF_A_TABLE = 700
 
-AS_THE_FIT = ModelChoice(True, "The fit is a table.")
-NEEDS_A_BASIS = ModelChoice(False, "A table has no stages and no instruments.")
-
 
 @dataclass(frozen=True, eq=False)
-class Setting:
+class Footing:
     """`units` are (N,) what the jackknife leaves out at a time."""
 
     data: ClusteredDataset
@@ -65,16 +68,12 @@ class Setting:
         correlation: Any,
         over: str,
         fit_is_table: bool = False,
-    ) -> "Setting":
+    ) -> "Footing":
         adjustment = _adjustment(trial, data)
         basis = _basis(data, adjustment)
-        if data.n_stages or (adjustment and trial.needs_instruments):
-            model = NEEDS_A_BASIS
-        elif fit_is_table:
-            model = AS_THE_FIT
-        else:
-            states = FiniteStates.of(data)
-            model = states.against_basis(basis, gamma, WORTH_A_TABLE) if states else NOT_FINITE
+        model = _model(
+            data, basis, gamma, bool(adjustment) and trial.needs_instruments, fit_is_table
+        )
 
         size = len(basis.orders) * len(Arms.of(data))
         if model.is_table:
@@ -83,7 +82,7 @@ class Setting:
         too_few_units = jackknife.too_few(units.max() + 1, over)
         if too_few_units:  # cross-fitting still needs some
             units = jackknife.units(data, "blocks", size)
-        return Setting(data, trial, gamma, correlation, over, model, units, too_few_units)
+        return Footing(data, trial, gamma, correlation, over, model, units, too_few_units)
 
     @cached_property
     def arms(self) -> Arms:
@@ -144,6 +143,22 @@ class Setting:
         if self.too_few_units:
             return found
         return found + jackknife.decisions(self.data, self.units, self.over)
+
+
+def _model(
+    data: ClusteredDataset, basis: Basis, gamma: float, needs_instruments: bool, fit_is_table: bool
+) -> ModelChoice:
+    """A table has no instruments. So where they are needed it is the last resort, as in a fit."""
+    if data.n_stages:
+        return ModelChoice(False, "A study's stages need a basis.")
+    if fit_is_table and not needs_instruments:
+        return ModelChoice(True, "The fit is a table.")
+    states = FiniteStates.of(data)
+    if states is None:
+        return NOT_FINITE
+    if needs_instruments:
+        return states.against_basis(basis, 0, HOPELESS)
+    return states.against_basis(basis, gamma, WORTH_A_TABLE)
 
 
 def _adjustment(trial: TrialDesign, data: ClusteredDataset) -> Adjustment | None:

@@ -1,0 +1,41 @@
+from .candidates.selection import select
+from .deep.adapter import D3RLPy
+from .deep.dqn import CQL, DQN, DoubleDQN
+from .deep.sb3 import to_sb3
+from .estimating.correlation import Exchangeable, Nested, WorkingCorrelation
+from .inference.effects.table import effects
+from .inference.evaluation import evaluate
+from .inference.examination import diagnose
+from .linear.learners import AGTD, FQI, GFQI
+from .loading import load
+from .planning.simulation import simulate_trials
+from .planning.size import plan
+from .recommendation import recommend
+from .trees.policy_tree import PolicyTree
+from .trees.tabular_fqi import TabularFQI
+from .trees.tree_fqi import TreeFQI
+
+__all__ = [
+    "AGTD",
+    "CQL",
+    "DQN",
+    "FQI",
+    "GFQI",
+    "D3RLPy",
+    "DoubleDQN",
+    "Exchangeable",
+    "Nested",
+    "PolicyTree",
+    "TabularFQI",
+    "TreeFQI",
+    "WorkingCorrelation",
+    "diagnose",
+    "effects",
+    "evaluate",
+    "load",
+    "plan",
+    "recommend",
+    "select",
+    "simulate_trials",
+    "to_sb3",
+]

@@ -288,6 +288,7 @@ def scores(trials: pd.DataFrame) -> pd.Series:
     return pd.Series(
         {
             "trials": len(trials),
+            "harmful": (truth < HARMFUL).sum(),
             "harmful called a gain": (says_gain & (truth < HARMFUL)).mean(),
             "real gains": (truth > REAL_GAIN).sum(),
             "real gains found": says_gain[truth > REAL_GAIN].mean(),

@@ -77,8 +77,10 @@ class FiniteStates:
     def against_errors(self, errors: FloatArray, bar: float = WORTH_A_TABLE) -> ModelChoice:
         """By the (N,) errors that a basis leaves."""
         misfit = self._misfit(errors)
-        size = f"{number(misfit, 2)} times the noise of a table's cells" if misfit else "not clear"
-        evidence = f"There are {self.numbers.max() + 1:,} states, and the basis's misfit is {size}."
+        found = "the basis shows no clear misfit"
+        if misfit:
+            found = f"the basis's misfit is {number(misfit, 2)} times the noise of a table's cells"
+        evidence = f"There are {self.numbers.max() + 1:,} states, and {found}."
         return ModelChoice(misfit > bar, evidence)
 
     def _misfit(self, errors: FloatArray) -> float:

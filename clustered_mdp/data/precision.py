@@ -12,6 +12,8 @@ from clustered_mdp.common.arrays import BoolArray, FloatArray
 
 # A widened number may have been written as text, with the 9 digits that single precision needs.
 TEXT_ROUNDING = 5e-9
+# Any decimal of 6 digits survives single precision, and 9 tell all its numbers apart.
+DIGITS = (9, 8, 7, 6)
 FIRST_VALUES = 100  # nearly every column that was never narrowed shows it in these
 
 
@@ -46,8 +48,7 @@ def _shortest_decimals(singles: np.ndarray) -> FloatArray:
     wide = singles.astype(float)
     exponents = np.floor(np.log10(np.abs(wide)))
     shortest = wide.copy()
-    # Any decimal of 6 digits survives single precision, and 9 tell all its numbers apart.
-    for digits in (9, 8, 7, 6):
+    for digits in DIGITS:
         scales = 10.0 ** np.maximum(digits - 1 - exponents, 0)
         rounded = np.round(wide * scales) / scales
         np.copyto(shortest, rounded, where=rounded.astype(np.float32) == singles)

@@ -139,6 +139,7 @@ class ExposureRegression:
             correlation = Exchangeable(method="anova").estimate(errors, data.blocks, 0)
             if not self._is_within:
                 y = self.residuals.less_cell_effects(y, correlation)
+                columns = self._net_of_cells(correlation).counted(counts)
             beta, by_row = _solve(columns, y, counts, correlation, data.blocks)
             values[outcome, kept] = scale * beta[-len(kept) :]
             influence[:, outcome, kept] = scale * by_row[:, -len(kept) :]
@@ -229,6 +230,14 @@ class ExposureRegression:
     @cached_property
     def _full_model(self) -> Columns:
         return self._controls.beside(self._exposures.only(self._estimable))
+
+    def _net_of_cells(self, correlation: Exchangeable) -> Columns:
+        """The full model. Exposures lose what the outcome does, or their effects would shrink."""
+
+        def net(x: FloatArray) -> FloatArray:
+            return np.column_stack([self.residuals.less_cell_effects(v, correlation) for v in x.T])
+
+        return self._controls.beside(Columns(*map(net, self._exposures.only(self._estimable))))
 
     # The outcomes
 

@@ -30,7 +30,6 @@ ONE_PICK = Decision(
     WIDENED,
     "that of the policy, to half its error rate",
     "Nearly all decisions go to one action, and cross-fitting leaves the winner's curse in that.",
-    "cross_fit=False",
 )
 
 
@@ -157,10 +156,14 @@ class Valuation:
 
     def decisions(self) -> list[Decision]:
         found = self.footing.decisions()
+        choice = "no"
+        evidence = (
+            "It is taken to owe nothing to these data. A saved policy cannot show an overlap."
+        )
         if self.fold is not None:
             choice = f"in {self.fold.max() + 1} folds"
             evidence = "A policy flatters itself on the data that it was learned from."
-            found.append(Decision("Is the value cross-fitted?", choice, evidence, "cross_fit=True"))
+        found.append(Decision("Is the policy cross-fitted?", choice, evidence, "cross_fit=True"))
         if self.is_one_pick:
             found.append(ONE_PICK)
         scale = Scale.of(self.footing.data, self.footing.gamma)

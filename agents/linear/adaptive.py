@@ -205,7 +205,7 @@ def _first_harmless(found: Fit, lower: Iterator[Rung]) -> Fit:
         return found
     for rung in lower:
         smaller, passes = checked(rung.fit)
-        if passes:
+        if passes and smaller.solution.converged:
             return _fallen_back(smaller, HARMFUL)
     return found
 

@@ -11,7 +11,8 @@ Starting from Q = 0, the paper's algorithm repeats these steps until Q stands st
     3. Form the weights Φ* = φ*V⁻¹, where φ* = φ − γ E[φ(π(S′), S′) | A, S].
     4. Solve Σ Φ*δ = 0 over the blocks, for the next β.
 
-`iterates` is that loop, and `fit` runs it. We depart from the paper in three ways.
+`iterates` is that loop, and `fit` runs it in a given basis. `adaptive` chooses the basis around it,
+and `learners` has the classes that users call. We depart from the paper in three ways.
 
 - Step 4 solves for the β in the targets too, with π held fixed. That is Newton's method, which
   finds the same root in a few rounds. The paper's update, with the targets fixed, is the fallback.

@@ -51,7 +51,7 @@ class FiniteModel(Protocol):
 
 
 def policy_iteration(model: FiniteModel, gamma: float, ends: bool) -> tuple[IntArray, FloatArray]:
-    """The best actions and their Q-values. Unless episodes end, those leave out a constant."""
+    """The best actions and their Q-values. For the long run, those leave out a constant."""
     certainly = np.eye(model.mean_rewards.shape[-1])
     actions = model.mean_rewards.argmax(axis=-1)
     while True:

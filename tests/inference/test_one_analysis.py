@@ -146,3 +146,24 @@ def test_no_fixed_choice_is_called_best_on_noise():
     data = replace(data, rewards=np.random.default_rng(0).normal(size=len(data)))
     found = evaluate(GFQI().fit(data), data)
     assert "No fixed choice is clearly best" in headline(found.verdict, found, data, learned=True)
+
+
+def cautions(found):
+    return {finding.code for finding in found.findings if finding.severity != "ok"}
+
+
+def test_a_value_says_what_it_was_told_to_leave_out():
+    data = simulate("lasting", n=20, sizes=10, horizon=30)
+    agent = GFQI().fit(data)
+    assert not cautions(evaluate(agent, data)) & {"in-sample", "heterogeneity"}
+    assert "in-sample" in cautions(evaluate(agent, data, cross_fit=False))
+    assert "heterogeneity" in cautions(evaluate(agent, data, lasting="none"))
+
+
+def test_a_policy_that_randomises_switches_arms():
+    data = simulate(n=12)
+    data = replace(data, actions=data.subject_index % 2, probabilities=None)
+    assert "untried-switching" not in cautions(evaluate(lambda s: np.ones(len(s)), data))
+    mixture = evaluate(lambda s: np.tile([0.6, 0.4], (len(s), 1)), data)
+    [finding] = [each for each in mixture.findings if each.code == "untried-switching"]
+    assert finding.statistic == pytest.approx(1 - 0.6**8 - 0.4**8)

@@ -1,7 +1,7 @@
 """The one list of checks. `evaluate`, `diagnose`, the terminal and the report all show its result.
 
 A check takes the analysis and returns its findings, or none where it does not apply. To add one,
-write that function and give it a line in `CHECKS`.
+write that function and give it a line in `CHECKS`. One that needs the value is `value.if_valued`.
 """
 
 from collections import Counter
@@ -33,7 +33,7 @@ CHECKS: tuple[Callable[[PolicyAnalysis], Iterable[Finding]], ...] = (
     data.action_variation,
     data.overlap,
     data.intake,
-    value.unknown_training_data,
+    value.training_data,
     value.untried_switching,
     value.value_range,
     value.doubly_robust,

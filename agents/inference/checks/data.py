@@ -31,8 +31,14 @@ OVERLAP_SAMPLE = 20_000  # rows
 UNADJUSTED_TABLE = Finding(
     "heterogeneity",
     "caution",
-    "The tests found subject, cluster or period effects. The states need a table, which cannot "
-    "allow for those, so the policy and its value may be biased.",
+    "Subject, cluster or period effects were found or assumed. The states need a table, which "
+    "cannot allow for those, so the policy and its value may be biased.",
+)
+UNADJUSTED_VALUE = Finding(
+    "heterogeneity",
+    "caution",
+    "The policy allows for subject, cluster or period effects, but its value ignores them.",
+    f"Use {option('lasting', 'auto')}.",
 )
 
 
@@ -64,8 +70,11 @@ def heterogeneity(analysis: PolicyAnalysis) -> list[Finding]:
     if not lasting.message:
         lasting = analysis.trial.lasting
     is_in_table = analysis.is_valued and analysis.valuation.footing.model.is_table
-    if is_in_table and set(lasting.found) - {"probabilities"}:
-        return [replace(UNADJUSTED_TABLE, statistic=len(lasting.found))]
+    if set(lasting.found) - {"probabilities"} or lasting.method != "none":
+        if is_in_table:
+            return [replace(UNADJUSTED_TABLE, statistic=len(lasting.found))]
+        if analysis.options.lasting == "none":
+            return [replace(UNADJUSTED_VALUE, statistic=len(lasting.found))]
     message = f"{lasting.message} {lasting.caution}".strip()
     if not message:
         return []

@@ -74,7 +74,8 @@ def budget(analysis: PolicyAnalysis) -> list[Finding]:
 def _unreliable(finding: Finding, analysis: PolicyAnalysis) -> Finding:
     """Fresh data value a policy rightly however it was found, so there this is only a caution."""
     finding = replace(finding, remedy=finding.remedy or simpler_fit(analysis))
-    return finding if analysis.cross_fits else replace(finding, severity="caution")
+    is_fresh = not (analysis.cross_fits or analysis.was_learned_here)
+    return replace(finding, severity="caution") if is_fresh else finding
 
 
 def simpler_fit(analysis: PolicyAnalysis) -> str:

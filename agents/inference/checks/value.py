@@ -16,10 +16,9 @@ from agents.inference.scale import Scale
 from agents.inference.valuation import Valuation
 from agents.learner import Learner, refitted
 from clustered_mdp.adapters import owner_of
-from clustered_mdp.common.arrays import IntArray
+from clustered_mdp.common.arrays import FloatArray
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
-from clustered_mdp.common.groups import n_mixed
 from clustered_mdp.common.words import in_a_list, with_interval
 from clustered_mdp.data.courses import MAX_WHO_SWITCH
 from clustered_mdp.data.dataset import ClusteredDataset
@@ -34,6 +33,12 @@ UNKNOWN_TRAINING_DATA = Finding(
     "gain even on pure noise.",
     "Pass cross_fit=True to learn it anew without the clusters that judge it, or cross_fit=False "
     "if it never saw these data.",
+)
+IN_SAMPLE = Finding(
+    "in-sample",
+    "caution",
+    "The policy is valued on data that it was learned from, which flatters it.",
+    "Leave out cross_fit=False.",
 )
 UNSTABLE_VALUE = Finding(
     "unstable-value",
@@ -80,7 +85,9 @@ def far_values(analysis: PolicyAnalysis) -> list[Finding]:
 
 
 @if_valued
-def unknown_training_data(analysis: PolicyAnalysis) -> list[Finding]:
+def training_data(analysis: PolicyAnalysis) -> list[Finding]:
+    if analysis.was_learned_here and not analysis.cross_fits:
+        return [IN_SAMPLE]
     is_foreign = not analysis.declared.is_known and isinstance(owner_of(analysis.policy), Learner)
     return [UNKNOWN_TRAINING_DATA] if is_foreign and analysis.cross_fit is None else []
 
@@ -151,6 +158,8 @@ def both_answers(analysis: PolicyAnalysis) -> list[Finding]:
         return []
     try:
         untested = tested.without_tests()
+        if analysis.doubly_robust.replaces_model:
+            untested = untested.by_doubly_robust_method()
     except np.linalg.LinAlgError:
         return []
     scale = Scale.of(analysis.data, analysis.gamma)
@@ -196,9 +205,9 @@ def untried_switching(analysis: PolicyAnalysis) -> list[Finding]:
     if not data.is_randomised_once:
         return []
     now = valuation.own_choices.now
-    chosen = arm_weights(now, len(valuation.footing.arms)).argmax(axis=0)
+    chosen = arm_weights(now, len(valuation.footing.arms))
     is_decision = data.allowed.at(data.states).sum(axis=1) > 1
-    share = _share_who_switch(data.subset(is_decision), chosen[is_decision])
+    share = _share_who_switch(data.subset(is_decision), chosen[:, is_decision])
     if share <= MAX_WHO_SWITCH:
         return []
     message = (
@@ -214,7 +223,9 @@ def untried_switching(analysis: PolicyAnalysis) -> list[Finding]:
     return [Finding("untried-switching", "withhold", message, remedy, share)]
 
 
-def _share_who_switch(data: ClusteredDataset, actions: IntArray) -> float:
-    """Of the subjects, those who have more than one of these actions while available."""
+def _share_who_switch(data: ClusteredDataset, probabilities: FloatArray) -> float:
+    """The expected share of subjects who get more than one of the (K, N) arms while available."""
     rows = slice(None) if data.available is None else data.available
-    return n_mixed(data.subject_index[rows], actions[rows]) / (data.subject_index.max() + 1)
+    subjects = data.subject_index[rows]
+    keeps_to_an_arm = pd.DataFrame(probabilities.T[rows]).groupby(subjects).prod().sum(axis=1)
+    return float((1 - keeps_to_an_arm).sum() / (data.subject_index.max() + 1))

@@ -1,4 +1,4 @@
-"""One footing for the values of several policies: the same estimator, model, weights and units."""
+"""The choice of a value estimator, with its model and units: one footing for several policies."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -71,9 +71,9 @@ class Footing:
     ) -> "Footing":
         adjustment = _adjustment(trial, data)
         basis = _basis(data, adjustment)
-        model = _model(
-            data, basis, gamma, bool(adjustment) and trial.needs_instruments, fit_is_table
-        )
+        compares_otherwise = adjustment is not None and adjustment.contrast != "plain"
+        needs_instruments = compares_otherwise or bool(adjustment and trial.needs_instruments)
+        model = _model(data, basis, gamma, needs_instruments, fit_is_table)
 
         size = len(basis.orders) * len(Arms.of(data))
         if model.is_table:

@@ -1,4 +1,4 @@
-"""Returns in plain terms: per step, per episode or per study, and over what time."""
+"""Returns in plain terms: what the outcome is called, and over what time it is counted."""
 
 from dataclasses import dataclass
 

@@ -84,6 +84,11 @@ class Lasting:
     codes: tuple[str, ...] = ()
 
 
+def found_effects(lasting: Lasting) -> bool:
+    """Whether there are subject, cluster or period effects. Varying probabilities are none."""
+    return bool(set(lasting.found) - {"probabilities"})
+
+
 @dataclass(frozen=True, eq=False)
 class Adjustment:
     """How the estimating equation departs from the paper's. Actions are always centred.
@@ -129,7 +134,7 @@ class TrialDesign:
     @property
     def needs_instruments(self) -> bool:
         """Whether anything was found that a table cannot allow for, as it can for probabilities."""
-        return bool(set(self.lasting.found) - {"probabilities"}) or self.credit is not None
+        return found_effects(self.lasting) or self.credit is not None
 
     def credited(self, data: ClusteredDataset) -> ClusteredDataset:
         """The data to fit and to value on, given those that were tested."""

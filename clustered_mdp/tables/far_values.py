@@ -33,6 +33,8 @@ MAX_FAR_SHARE = 0.1  # more rows than this are a part of the distribution, such 
 # a quarter of its standard error.
 MIN_SHARE_THAT_MATTERS = 0.06
 MAX_LISTED = 5  # values in a message, and rows for each
+MIN_SHARE_OF_CODES = 0.5  # of the far rows, so that one stray value does not hide a code
+ENDS_SEARCHED = 5  # distinct values at each end, since a slip may lie beyond a code
 
 # How missing values are coded by convention: −9, 99, −888 and so on. Such a value needs only the
 # gap, however often it occurs.
@@ -99,7 +101,7 @@ def far_values(values: FloatArray) -> FarValues | None:
     for last in np.flatnonzero((ranges > 0) & (gaps > MIN_GAP_IN_RANGES * ranges)):
         first_far = int(last) + 1
         are_codes = list(map(_may_be_code, distinct[first_far:]))
-        are_mostly_codes = np.average(are_codes, weights=counts[first_far:]) >= 0.5
+        are_mostly_codes = np.average(are_codes, weights=counts[first_far:]) >= MIN_SHARE_OF_CODES
         if are_mostly_codes or _stand_apart(np.abs(distinct - centre), counts, first_far):
             margin = MIN_GAP_IN_RANGES * ranges[last]
             return FarValues(values, (float(lowest[last] - margin), float(highest[last] + margin)))
@@ -110,7 +112,7 @@ def _may_hold_any(distinct: FloatArray, counts: IntArray) -> bool:
     """A quick look at the sorted values, which spares nearly every column the search."""
     if len(distinct) < 3:  # the rest need a range
         return False
-    if any(map(_may_be_code, [*distinct[:MAX_LISTED], *distinct[-MAX_LISTED:]])):
+    if any(map(_may_be_code, [*distinct[:ENDS_SEARCHED], *distinct[-ENDS_SEARCHED:]])):
         return True
     limits = np.array([MAX_FAR_SHARE, 1 - MAX_FAR_SHARE]) * counts.sum()
     low, high = distinct[np.searchsorted(counts.cumsum(), limits + np.array([1, 0]))]

@@ -5,7 +5,7 @@ write that function and give it a line in `CHECKS`. One that needs the value is 
 """
 
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -16,7 +16,7 @@ from agents.inference.checks import data, errors, fit, interference, value
 from clustered_mdp.common.exceptions import ignoring
 from clustered_mdp.common.findings import Finding
 
-CHECKS: tuple[Callable[[PolicyAnalysis], Iterable[Finding]], ...] = (
+CHECKS: tuple[value.Check, ...] = (
     fit.convergence,
     data.clusters,
     data.linked_rows,

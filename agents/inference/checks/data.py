@@ -7,7 +7,12 @@ import numpy as np
 from agents.estimating import jackknife
 from agents.inference.analysis import PolicyAnalysis
 from agents.nuisance.propensity import has_choice
-from agents.specification.trial import CONFOUNDED_WITH_PERIODS, NOT_RANDOMISED_ANEW, Lasting
+from agents.specification.trial import (
+    CONFOUNDED_WITH_PERIODS,
+    NOT_RANDOMISED_ANEW,
+    Lasting,
+    found_effects,
+)
 from clustered_mdp.common.checks import option
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.groups import number_groups
@@ -70,7 +75,7 @@ def heterogeneity(analysis: PolicyAnalysis) -> list[Finding]:
     if not lasting.message:
         lasting = analysis.trial.lasting
     is_in_table = analysis.is_valued and analysis.valuation.footing.model.is_table
-    if set(lasting.found) - {"probabilities"} or lasting.method != "none":
+    if found_effects(lasting) or lasting.method != "none":
         if is_in_table:
             return [replace(UNADJUSTED_TABLE, statistic=len(lasting.found))]
         if analysis.options.lasting == "none":

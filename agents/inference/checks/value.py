@@ -51,7 +51,6 @@ CHANCE_OVERSHOOT = 2
 # In the reward's standard deviations a step. Few treatments do as much, so an interval that reaches
 # this far on each side rules out nothing.
 UNINFORMATIVE = 2.0
-LOSS_TO_GAIN = 2  # as a change of `_reading`
 
 
 def if_valued(check: Check) -> Check:
@@ -133,7 +132,7 @@ def informative(analysis: PolicyAnalysis) -> list[Finding]:
     """A caution where the gain's interval is too wide to be of use, with the likely cause."""
     valuation = analysis.valuation
     data = analysis.data
-    if data.terminals.any():  # an episode's total has no such yardstick
+    if data.terminals.any():  # an episode's total has no scale per step
         return []
     se = (valuation.value - valuation.values.behaviour).se * (1 - analysis.gamma)
     if not valuation.t_of_checks * se > UNINFORMATIVE * data.rewards.std():
@@ -183,8 +182,10 @@ def both_answers(analysis: PolicyAnalysis) -> list[Finding]:
     if trial.credit is None:
         return [finding]
     # Spill-over is acted on by a weak test. That must not be all that turns a loss into a gain.
-    is_reversed = change["the policy"] == LOSS_TO_GAIN and not trial.credit.tests.is_beyond_doubt
-    return [replace(finding, severity="withhold" if is_reversed else "caution")]
+    was_a_loss = before.loc["the policy", "upper"] < 0
+    is_a_gain = after.loc["the policy", "lower"] > 0
+    is_too_weak = was_a_loss and is_a_gain and not trial.credit.tests.is_beyond_doubt
+    return [replace(finding, severity="withhold" if is_too_weak else "caution")]
 
 
 def _gains(valuation: Valuation) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Scoring an agent that learns while it acts, against the rule that knows each unit's effects."""
+"""Scoring an agent that learns while it acts, against a rule that knows everyone's effects."""
 
 from dataclasses import dataclass
 from functools import lru_cache
@@ -37,7 +37,7 @@ def online_regret(
 
     There is a row for each time, with the mean `reward` of a subject, its `regret`, and the
     `random_regret` of random actions. Regret is against the best policy that can be computed for
-    one who knows each unit's effects, on the same subjects and noise. It is NaN if none is known.
+    one who knows everyone's effects, on the same subjects and noise. It is NaN if none is known.
     """
 
     def rewards(policy: Any) -> pd.Series:

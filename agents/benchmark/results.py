@@ -85,7 +85,7 @@ def _check_is_whole(table: pd.DataFrame, file: Path) -> None:
 
 
 def load_results(path: PathLike) -> pd.DataFrame:
-    """Open a study's folder or its results.csv. `error` is missing where a cell succeeded."""
+    """Open a benchmark's folder or its results.csv. `error` is missing where a cell succeeded."""
     file = existing(Path(path) / RESULTS_FILE if Path(path).is_dir() else path)
     with reading(file, "benchmark results"):
         table = _read(file.read_bytes())

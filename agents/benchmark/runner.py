@@ -141,11 +141,11 @@ def run(
     retry_failed: bool = False,
     save_policies: bool = False,
 ) -> pd.DataFrame:
-    """Run a study, or resume it, and return its table with one row per cell.
+    """Run a benchmark, or resume it, and return its table with one row per cell.
 
     Args:
-        study: a `Study`, a TOML file, a built-in study's name, or an earlier run's folder.
-        out: a folder. It keeps every finished cell, the study, and its table as results.csv.
+        study: a `Study`, a TOML file, a built-in name, or an earlier run's folder.
+        out: a folder. It keeps every finished cell, the `Study`, and its table as results.csv.
         workers: local processes. By default there is one per core.
         scheduler: the address of a Dask scheduler, to run there instead.
         retry_failed: run again the cells whose agent or evaluator raised an error.

@@ -103,7 +103,7 @@ def suite(
     processor time `fit_seconds`, and the setting that was `tuned`.
 
     Args:
-        out: a folder, in which each task is a study of its own.
+        out: a folder, in which each task is a benchmark of its own.
         agents: as for a `Study`, and by default the version's own. In version 2, an agent's "tune"
             may list up to three settings to choose among, as in `[{"alpha": 0.1}, {"alpha": 1}]`.
         tasks: some of the tasks, by name. Their means cannot be compared with the whole suite's.

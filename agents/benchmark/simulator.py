@@ -201,7 +201,7 @@ class Simulator:
         )
         metrics = _metrics(*own, *optimum, random[0], random[0], optimum[0])
         return {name: float(value) for name, value in metrics.items()} | {
-            "against": "rule that knows each unit's effects",
+            "against": "rule that knows everyone's effects",
             "random_value": random[0],
             "random_value_discounted": random[1],
         }

@@ -26,7 +26,7 @@ USUAL_SCENARIO = UnsaidScenario("synthetic")
 
 @dataclass(frozen=True, kw_only=True)
 class Study:
-    """The Python twin of a study's TOML file, with the same names.
+    """The Python twin of a benchmark's TOML file, with the same names.
 
     A setting is `gamma`, `n_clusters`, `data`, any option of the environment or of `clustered`, or
     a setting of the agents. "GFQI.degree" is that of one agent, and "env.gravity" always goes to
@@ -95,7 +95,7 @@ class Study:
 
     @staticmethod
     def load(source: PathLike) -> "Study":
-        """Read a TOML file, a built-in study such as "demo", or the study of a results' folder."""
+        """Read a TOML file, a built-in name such as "demo", or the `Study` of a results' folder."""
         is_built_in = str(source) in _presets()
         if (Path(source) / record.STUDY_FILE).is_file() and not is_built_in:
             return Study(**record.read(Path(source)))

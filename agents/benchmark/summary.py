@@ -154,7 +154,7 @@ def summarise(
 def score_evaluators(results: pd.DataFrame) -> pd.DataFrame:
     """One row per setting and `evaluator`: how well it estimated the fitted policies' values.
 
-    The truth is the return at the study's discount, over the horizon that the evaluator estimates.
+    The truth is the return at the benchmark's discount, over the steps that the evaluator values.
     `bias` and `rmse` are over all the `policies` that it valued, and it `failed` on the others.
     `coverage` and the mean `width` are of its intervals, if it gives any. They count those whose
     verdict it `withheld` too. `rank_correlation` is Spearman's, between the estimates and the truth

@@ -142,7 +142,7 @@ def benchmark(
     ] = None,
     task: Annotated[list[str] | None, typer.Option(help="Run only these of the suite's.")] = None,
     seeds: Annotated[
-        int | None, typer.Option(help="How many seeds, in place of the study's.")
+        int | None, typer.Option(help="How many seeds, in place of the benchmark's.")
     ] = None,
     workers: Annotated[
         int | None, typer.Option(help="Local processes. By default one per core.")
@@ -215,7 +215,7 @@ def benchmark(
 
 
 def plot(
-    results: Annotated[Path, typer.Argument(help="A study's folder, or its results.csv.")],
+    results: Annotated[Path, typer.Argument(help="A benchmark's folder, or its results.csv.")],
     out: Annotated[
         Path | None, typer.Option(help="A .png, .pdf or .svg figure, or a .md or .tex table.")
     ] = None,
@@ -227,7 +227,7 @@ def plot(
     size: Size = None,
     title: Title = None,
 ) -> None:
-    """Show a study's table and redraw its figure, from saved results."""
+    """Show a benchmark's table and redraw its figure, from saved results."""
     table = studies.load_results(results)
     study_output.print_results(table, baseline, metric)
     if out is not None and out.suffix.lower() in study_output.TABLE_FORMATS:

@@ -30,7 +30,7 @@ MAX_DECAY = 0.007
 
 @dataclass(eq=False, repr=False)
 class DQN(DeepAgent):
-    """d3rlpy's DQN, with the paper's layers for the ihs study and settings that learn quickly.
+    """d3rlpy's DQN, with the paper's layers for ihs and settings that learn quickly.
 
     Args:
         n_steps: gradient steps, over which the learning rate falls to zero along a cosine. By

@@ -53,9 +53,9 @@ class Evaluation:
         tipping_point: how far the unseen outcomes of the actions that a clear gain, or loss, rests
             on would have to shift to undo it. It is None if there is no such finding or outcome.
         personalising: for a personal policy, its gain for each decision over one policy for all and
-            over the behaviour, for "new" and for "continuing" units. Each decision is scored with
-            what was known before it. The verdict is then this policy's, while the other figures
-            are those of one policy for all.
+            over the behaviour, for "new" and for "continuing" subjects or clusters. Each decision
+            is scored with what was known before it. The verdict is then this policy's, while the
+            other figures are those of one policy for all.
     """
 
     estimate: float

@@ -84,7 +84,7 @@ def _on_personalising(gains: pd.DataFrame, evaluation: Evaluation, data: Cluster
         f"Against what was done in the data, the personal policy's gain in {valued_outcome(data)} "
         f"is {with_interval(gains.loc[OVER_BEHAVIOUR])} for each decision. That {meaning}. "
         f"Personalising {finding}: over one policy for all, it gains "
-        f"{with_interval(gains.loc[OVER_ONE_POLICY])} in units that begin with no history, and "
+        f"{with_interval(gains.loc[OVER_ONE_POLICY])} for those who begin with no history, and "
         f"{with_interval(gains.loc[CONTINUING_OVER_ONE_POLICY])} in the last third of their stay."
     )
 

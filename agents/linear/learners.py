@@ -462,9 +462,9 @@ class GFQI(LinearAgent):
             gain most.
         safe: take the best of the actions that the behaviour usually took in the state, and a
             rarer one only where the lower bound of its gain over that is positive.
-        personalise: "cluster", "subject" or "both" give each such unit its own deviation in the
+        personalise: "cluster", "subject" or "both" give each of those its own deviation in the
             effects, shrunk by empirical Bayes. "auto" does so where that would pay. `predict` stays
-            the population's policy, while `recommend` and `collect` learn each unit's.
+            the population's policy, while `recommend` and `collect` learn the deviations.
         keep_units: remember the training data's subjects, by their ids, also in the policy's file.
 
     Attributes:
@@ -475,7 +475,7 @@ class GFQI(LinearAgent):
         lasting_: the heterogeneity `found`, the `method` against it, a `message` and any `caution`.
         notes_: what the fit did beyond its settings, in plain words.
         personalise_: "none", "cluster", "subject" or "both".
-        variance_components_: for each level and action, the `sd` of the effect between units, with
+        variance_components_: for each level and action, the `sd` of the effect at that level, with
             its 95% bounds `lower` and `upper`. It is None unless the policy is personal.
     """
 
@@ -517,7 +517,7 @@ class GFQI(LinearAgent):
         return None if self.personalise_ == "none" else self._personal.table(self.action_labels_)
 
     def deviations(self, data: ClusteredDataset, level: Level = "subject") -> pd.DataFrame:
-        """Each unit's effects less the population's, given all its rows in these data.
+        """Each subject's or cluster's effects less the population's, given all its rows here.
 
         The `estimate` has the 95% bounds `lower` and `upper`. A subject's includes their cluster's.
         A positive one is an improvement, also when minimising.

@@ -27,7 +27,7 @@ from clustered_mdp.data.sampling import sample_groups, sample_rows
 from clustered_mdp.policies import QValues
 
 WOULD_PAY = "Would personalising pay?"
-BY_WHAT = "Which units have effects of their own?"
+BY_WHAT = "Who has effects of their own?"
 NOT_BY_CHANCE = "Actions follow each subject's past, so a subject's level would pass for an effect."
 ROWS_TESTED = 100_000  # of whole clusters, which show any variation that is worth acting on
 STATES_COMPARED = 2000
@@ -157,7 +157,9 @@ def _on_paying(found: list[worth.Variation], q: FloatArray) -> tuple[Decision, F
     """Effects that vary pay only if they would change decisions."""
     setting = 'personalise="auto"'
     if not found:
-        return Decision(WOULD_PAY, "no", "Too few units had several actions.", setting), None
+        return Decision(
+            WOULD_PAY, "no", "Too few subjects or clusters had several actions.", setting
+        ), None
     second, best = np.sort(q, axis=1)[:, -2:].T
     gaps = (best - second)[np.isfinite(second)]
     clear = [each for each in found if each.p_value < worth.LEVEL]

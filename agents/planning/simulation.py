@@ -44,7 +44,7 @@ LIMITS_OF_A_PILOT = (
     "error. It has no carry-over, spill-over or dropout, {}. A real trial may do worse."
 )
 SAME_EFFECTS = "and its effects are the same in every cluster"
-VARYING_EFFECTS = "and its effects vary between units as the pilot's seem to"
+VARYING_EFFECTS = "and its effects vary between subjects or clusters as the pilot's seem to"
 NO_GAIN_IN_THE_PILOT = (
     "The pilot itself does not show that any policy gains. The simulated gain may be nothing but "
     "the pilot's noise, which a large enough simulated trial always finds. Do not size a trial by "

@@ -79,7 +79,7 @@ OF_LINEAR_AGENTS = {
     "Does the policy ever leave its baseline?": "If it is cautious or safe, only for a clear gain.",
     "Would personalising pay?": "Yes, if a score test finds effects that vary enough to change "
     "decisions. Only under personalise = auto does that change the policy.",
-    "Which units have effects of their own?": "Under personalise = auto, those that likelihood-"
+    "Who has effects of their own?": "Under personalise = auto, those that likelihood-"
     "ratio tests support.",
 }
 OF_DEEP_AGENTS = {

@@ -222,7 +222,7 @@ def plot_cluster_effects(agent: Agent, data: ClusteredDataset, ax: Axes) -> Axes
 def plot_deviations(
     agent: GFQI, data: ClusteredDataset, ax: Axes, level: Level = "subject", action: str = ""
 ) -> Axes:
-    """A personal policy's caterpillar plot: each unit's deviation in an action's effect.
+    """A personal policy's caterpillar plot: each subject's or cluster's deviation in an effect.
 
     The action is by default the first after the baseline. No subject is named.
     """

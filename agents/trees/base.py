@@ -224,8 +224,8 @@ def design_as_used(name: str, trial: TrialDesign, allowed_for: Collection[str]) 
         cautions.append(_cannot_allow(name, tested.found, allowed_for))
     if trial.credit and trial.credit.tests.finds("dose by action"):
         cautions.append(
-            f"{name} cannot allow for the dose that its own policy keeps up, so it may treat too "
-            f"many or too few. Use GFQI, or {option('dose', True)}."
+            f"{name} cannot allow for the treatment history that its own policy keeps up, so it "
+            f"may treat too many or too few. Use GFQI, or {option('dose', True)}."
         )
     codes: tuple[str, ...] = ()
     if CONFOUNDED_WITH_PERIODS.code in tested.codes:

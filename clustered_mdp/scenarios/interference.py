@@ -15,12 +15,12 @@ from clustered_mdp.common.exceptions import InputError
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Carryover:
-    """An unrecorded dose D of earlier treatment. Each loading is what a dose of 1 adds.
+    """An unrecorded treatment history D. Each loading is what a history of 1 adds.
 
     D starts at 0. After each step it becomes retention · D + (1 − retention) · treated.
 
     Args:
-        retention: the share of the dose that a step keeps. At 0, D is the previous treatment.
+        retention: the share of D that a step keeps. At 0, D is the previous treatment.
         reward: to the reward, whatever the action.
         effect: to the reward of each action but the first. A number, or one per such action.
         state: to the next state. A number, or one per state variable.

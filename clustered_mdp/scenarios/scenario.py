@@ -59,7 +59,7 @@ class Scenario(AdditiveWorld):
             Above 0 the process is no longer Markov in the state, which GFQI assumes.
         traits: unobserved subject and cluster effects.
         trend: what the calendar adds in every cluster.
-        carryover: what an unrecorded dose of the subject's earlier treatment adds.
+        carryover: what the subject's unrecorded treatment history adds.
         spillover: what the treatment of their cluster mates adds.
         dropout: the probability of leaving a dataset after a step. A number, one per action, or a
             function as for `collect`. Environments and true values are as if no one left.

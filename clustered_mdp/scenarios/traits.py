@@ -16,7 +16,7 @@ Owner: TypeAlias = Literal["subject", "cluster"]
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Trait:
-    """A standard normal number that no one observes. Each loading is what one unit of it adds.
+    """A standard normal number that no one observes. Each loading is what a trait of 1 adds.
 
     Args:
         of: "subject" or "cluster".

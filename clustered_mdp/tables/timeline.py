@@ -260,7 +260,7 @@ def months_of(column: Column) -> FloatArray | None:
 def visits_in_order(column: Column) -> tuple[str, ...]:
     """The column's labels, from the first visit to the last."""
     codes, texts = column.text
-    visits = [_without_arm(text) for text in texts]
+    visits = [without_arm(text) for text in texts]
     one_spelling_each = {visit.casefold(): visit for visit in visits}
     labels = list(one_spelling_each.values())
     if getattr(column.cells.dtype, "ordered", False):  # an ordered categorical, or a factor from R
@@ -282,11 +282,11 @@ def visit_ranks(column: Column, visits: Sequence[str]) -> FloatArray:
     """Each row's place among the visits, and NaN if it is none of them."""
     codes, texts = column.text
     places = {label.casefold(): place for place, label in enumerate(visits)}
-    place_of_text = [places.get(_without_arm(text).casefold(), np.nan) for text in texts]
+    place_of_text = [places.get(without_arm(text).casefold(), np.nan) for text in texts]
     return np.array([*place_of_text, np.nan])[codes]
 
 
-def _without_arm(text: str) -> str:
+def without_arm(text: str) -> str:
     """The visit's name without the arm that REDCap adds to it."""
     return _REDCAP_ARM.sub("", text)
 

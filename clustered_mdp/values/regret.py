@@ -168,7 +168,7 @@ class _RewardOfTheCluster:
 
 @dataclass(frozen=True)
 class Rollouts:
-    """The size of a simulated evaluation. The defaults are the paper's for the ihs study."""
+    """The size of a simulated evaluation. The defaults are the paper's for ihs."""
 
     n_clusters: int = 10
     cluster_size: int = 100
@@ -235,7 +235,7 @@ def regret(
     With one state variable this is exact. Otherwise it is simulated, with a warning, against a
     near-optimal policy computed from the true model, and can fall slightly below zero. Where
     traits move the state, that policy too sees the state alone. So it does under carry-over,
-    unless the environment has `dose=True`: then it sees the true dose.
+    unless the environment has `dose=True`: then it sees the true treatment history.
     """
     scenario = scenario_of(env)
     if gamma is not None:

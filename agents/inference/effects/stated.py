@@ -15,6 +15,7 @@ from clustered_mdp.common.checks import option
 from clustered_mdp.common.exceptions import InputError
 from clustered_mdp.common.findings import Finding
 from clustered_mdp.common.words import counted
+from clustered_mdp.tables.timeline import without_arm
 
 CODE = "stated-design"
 SEEN_ONCE = "no subject or cluster has a second decision"
@@ -42,7 +43,7 @@ def on_a_visit_before_treatment(study: Study) -> list[Finding]:
     if study.design != "randomised once" or not (data.schema and data.intake):
         return []
     first = data.intake.time_labels.get(str(data.times.min() + data.schema.next_reward), "")
-    if not _BEFORE_TREATMENT.fullmatch(first.split("_arm_")[0]):
+    if not _BEFORE_TREATMENT.fullmatch(without_arm(first)):
         return []
     message = (
         f"The first visit, {first!r}, seems to come before treatment. The arms cannot differ "

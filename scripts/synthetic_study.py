@@ -24,7 +24,8 @@ def main(
     gamma = Study.load("synthetic").gamma
     _, (optimum, _) = yardstick(PRESETS["synthetic"], gamma, evaluation)
     values = shown.assign(sweep="n_clusters", mean=optimum - shown["mean"])
-    figure = plot_summary(values, "value")
+    # Random actions earn 0, so their line would squeeze the others into the top of the figure.
+    figure = plot_summary(values.drop(columns="random"), "value")
     axes = figure.axes[0]
     axes.axhline(optimum, color="black", linewidth=0.8)
     axes.annotate(f"optimum, {optimum:.3f}", (5, optimum), (0, 3), textcoords="offset points")
